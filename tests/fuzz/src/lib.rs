@@ -4,6 +4,7 @@ mod cluster;
 mod config;
 mod exported;
 mod guest;
+pub mod heap;
 mod values;
 mod wit;
 

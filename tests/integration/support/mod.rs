@@ -14,6 +14,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use isolatch::pool::Stats;
 use isolatch::{Call, Config, Error, ErrorKind, Guest, Host, Result, Source};
+pub use isolatch_fuzz::heap;
 pub use log::Log;
 pub use programs::{example, in_its_own_process, isolatch, on_a_terminal, program, stderr_alone};
 use serde::de::DeserializeOwned;
