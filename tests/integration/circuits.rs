@@ -9,7 +9,7 @@ use futures::channel::oneshot;
 use isolatch::circuit::MAX_ZOMBIES;
 use isolatch::{Circuit, Completion, Error, ErrorKind, Result, circuit};
 
-use crate::support::Log;
+use crate::support::{Log, heap, in_its_own_process};
 
 macro_rules! natively_and_in_a_guest {
     ($($topic:ident { $($scenario:ident,)* })*) => {$(
@@ -111,12 +111,15 @@ async fn a_loop_does_not_starve_other_tasks() {
 
 #[tokio::test]
 async fn a_million_rounds_take_constant_memory() {
+    if !in_its_own_process("true") {
+        return;
+    }
     let (mut round, mut early) = (0, 0);
     let outcome = loop_until(move || {
         round += 1;
         match round {
-            1000 => early = heap::held_by_this_thread(),
-            1_000_000 => assert!(heap::held_by_this_thread() - early < 4096),
+            1000 => early = heap::live(),
+            1_000_000 => assert!(heap::live() < early + 4096),
             _ => {}
         }
         round == 1_000_000
@@ -257,55 +260,4 @@ async fn zombies_past_the_limit_are_dropped_with_a_warning() {
     circuit.build().unwrap().await.unwrap();
     assert_eq!(Arc::strong_count(&alive), 1 + MAX_ZOMBIES);
     assert!(log.text().contains("dropped=3"), "{}", log.text());
-}
-
-/// Counts the heap by thread, so that tests running beside this one cannot disturb the figure.
-#[expect(unsafe_code, reason = "an allocator cannot be written without it")]
-mod heap {
-    use std::alloc::{GlobalAlloc, Layout, System};
-    use std::cell::Cell;
-
-    thread_local! {
-        static HELD: Cell<isize> = const { Cell::new(0) };
-    }
-
-    pub fn held_by_this_thread() -> isize {
-        HELD.get()
-    }
-
-    fn count(added: usize, freed: usize) {
-        HELD.set(HELD.get().wrapping_add_unsigned(added).wrapping_sub_unsigned(freed));
-    }
-
-    struct Counting;
-
-    #[global_allocator]
-    static ALLOCATOR: Counting = Counting;
-
-    // SAFETY: every request goes to `System` unchanged, and counting neither allocates nor panics.
-    unsafe impl GlobalAlloc for Counting {
-        unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-            count(layout.size(), 0);
-            // SAFETY: the caller's promises are those that `System` asks for.
-            unsafe { System.alloc(layout) }
-        }
-
-        unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-            count(layout.size(), 0);
-            // SAFETY: as for `alloc`.
-            unsafe { System.alloc_zeroed(layout) }
-        }
-
-        unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-            count(size, layout.size());
-            // SAFETY: as for `alloc`, and `block` came from `System`.
-            unsafe { System.realloc(block, layout, size) }
-        }
-
-        unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-            count(0, layout.size());
-            // SAFETY: as for `realloc`.
-            unsafe { System.dealloc(block, layout) }
-        }
-    }
 }
