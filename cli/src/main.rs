@@ -108,8 +108,13 @@ fn start_log(is_node: bool) {
     log.finish().with(levels).init();
 }
 
+fn main() -> ExitCode {
+    isolatch::compile_in_child_processes();
+    run_until_interrupted()
+}
+
 #[tokio::main(flavor = "current_thread")]
-async fn main() -> ExitCode {
+async fn run_until_interrupted() -> ExitCode {
     let cli = Cli::parse();
     start_log(matches!(cli.command, Command::Serve(_)));
 

@@ -34,7 +34,7 @@ use crate::{Config, Guest, Source};
 /// # Dropping
 ///
 /// That last drop gives no grace: guests are destroyed at once, and their `complete` gates and
-/// destructors may not run. It also blocks its thread, for up to 5 s if a guest is being compiled.
+/// destructors may not run. It also blocks its thread, for up to 5 s if a host object's method blocks.
 /// To give cancelled guests their `limits.grace`, await [`shutdown`](Self::shutdown) first.
 #[derive(Clone)]
 pub struct Host(Arc<Inner>);
@@ -77,6 +77,9 @@ impl Host {
     }
 
     /// Compiles a component, off the async threads, or finds it in the cache.
+    ///
+    /// Dropping the future stops the compiler only after
+    /// [`compile_in_child_processes`](crate::compile_in_child_processes).
     ///
     /// # Errors
     ///

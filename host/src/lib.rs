@@ -46,7 +46,7 @@ pub use host::Host;
 pub use isolatch_macros::{circuit_in_host as circuit, interface_in_host as interface};
 pub use pool::Pool;
 pub use profile::Profiler;
-pub use sandbox::Function;
+pub use sandbox::{Function, compile_in_child_processes};
 pub use source::Source;
 pub use supervisor::{Supervise, Supervisor};
 

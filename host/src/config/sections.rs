@@ -48,7 +48,7 @@ section! {
         timeout: Duration = Duration::from_secs(30), Time::POSITIVE;
         /// How long a cancelled async function has to clean up before it is destroyed.
         grace: Duration = Duration::from_millis(100), Time::ANY;
-        /// An instance's memories and tables, summed.
+        /// An instance's memories and tables, and what else it costs the host beyond 4MiB, summed.
         memory: u64 = 256 * MIB, Size(64 * KIB, 1024 * GIB);
         /// About how many WebAssembly instructions a call may run. Counting them slows guests.
         fuel: Option<u64> = None, Or("none", Count(1, u64::MAX));
@@ -72,6 +72,14 @@ section! {
         events: u64 = 100_000, Count(0, 1 << 32);
         /// Calls that a worker's inbox holds. Further callers wait.
         inbox: usize = 1024, Count(1, 1 << 20);
+        /// The percentage that a guest may hold of the mappings, address space and descriptors that other guests leave.
+        share: Option<usize> = None, Or("auto", Count(1, 100));
+        /// Threads on which a guest's files are read and its names looked up, at once.
+        blocking_threads: usize = 64, Count(1, 4096);
+        /// How long compiling a guest may take.
+        compile_time: Duration = Duration::from_secs(600), Time::POSITIVE;
+        /// The memory that compiling a guest may take.
+        compile_memory: u64 = 4 * GIB, Size(MIB, 1024 * GIB);
     }
 }
 

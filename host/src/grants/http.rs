@@ -3,8 +3,6 @@
 use std::fmt;
 use std::str::FromStr;
 
-#[cfg(feature = "http")]
-pub(crate) use gatekeeper::Gatekeeper;
 use isolatch_core::{Error, ErrorKind};
 
 /// A host that a guest may send HTTP requests to.
@@ -27,7 +25,7 @@ enum Port {
 
 impl HttpHost {
     #[cfg(any(test, feature = "http"))]
-    fn matches(&self, host: &str, port: u16, port_of_scheme: u16) -> bool {
+    pub(crate) fn matches(&self, host: &str, port: u16, port_of_scheme: u16) -> bool {
         let host = host.to_ascii_lowercase();
         let named = match host.strip_suffix(&self.name) {
             Some(front) if self.subdomains => front.len() > 1 && front.ends_with('.'),
@@ -76,59 +74,6 @@ impl fmt::Display for HttpHost {
             Port::OfScheme => Ok(()),
             Port::Only(port) => write!(f, ":{port}"),
             Port::Any => f.write_str(":*"),
-        }
-    }
-}
-
-#[cfg(feature = "http")]
-mod gatekeeper {
-    use wasmtime_wasi_http::{Error, RequestOptions, WasiBody, WasiHttpHooks, default_hooks};
-
-    use super::HttpHost;
-
-    /// Two of these can wait in each outgoing body.
-    const BODY_CHUNK: usize = 32 << 10;
-
-    type Later<T> = Box<dyn Future<Output = Result<T, Error>> + Send>;
-
-    /// Refuses requests to other hosts. Left alone, wasmtime would send any.
-    pub struct Gatekeeper(pub Vec<HttpHost>);
-
-    impl Gatekeeper {
-        fn allows(&self, uri: &http::Uri) -> bool {
-            let Some(authority) = uri.authority() else { return false };
-            let of_scheme = if uri.scheme() == Some(&http::uri::Scheme::HTTPS) { 443 } else { 80 };
-            let (host, port) = (authority.host(), authority.port_u16());
-            // The text itself is what gets dialled, so it must hold nothing else.
-            let plain = port.map_or_else(|| host.to_owned(), |port| format!("{host}:{port}"));
-            let port = port.unwrap_or(of_scheme);
-            authority.as_str() == plain
-                && self.0.iter().any(|rule| rule.matches(host, port, of_scheme))
-        }
-    }
-
-    impl WasiHttpHooks for Gatekeeper {
-        fn send_request(
-            &mut self,
-            request: http::Request<WasiBody>,
-            options: Option<RequestOptions>,
-            sent: Later<()>,
-        ) -> Later<(http::Response<WasiBody>, Later<()>)> {
-            if self.allows(request.uri()) {
-                // Wasmtime asks rustls for the process's provider, which panics if none is set and
-                // the embedder's other dependencies have compiled in a second.
-                if rustls::crypto::CryptoProvider::get_default().is_none() {
-                    #[allow(deprecated, reason = "it is the provider that wasmtime compiles in")]
-                    let _ = rustls::crypto::ring::default_provider().install_default();
-                }
-                default_hooks().send_request(request, options, sent)
-            } else {
-                Box::new(std::future::ready(Err(Error::HttpRequestDenied)))
-            }
-        }
-
-        fn p2_outgoing_body_chunk_size(&mut self) -> usize {
-            BODY_CHUNK
         }
     }
 }

@@ -5,7 +5,5 @@ mod http;
 pub(crate) mod net;
 
 pub use fs::Dir;
-#[cfg(feature = "http")]
-pub(crate) use http::Gatekeeper;
 pub use http::HttpHost;
 pub use net::Endpoint;

@@ -26,6 +26,8 @@ pub struct Budget {
     pub timeout: Duration,
     pub memory: u64,
     pub fuel: Option<u64>,
+    /// Whether the call is made for a guest, rather than for the embedder.
+    pub is_nested: bool,
     deadline: Option<Deadline>,
     depth: usize,
     /// Counts the nested calls beneath one call of the host's. Most have none, so it is made late.
@@ -71,7 +73,7 @@ impl Nesting {
 impl Budget {
     pub(super) fn new(limits: &Limits) -> Self {
         let &Limits { timeout, memory, fuel, .. } = limits;
-        Self { timeout, memory, fuel, deadline: None, depth: 0, family: None }
+        Self { timeout, memory, fuel, is_nested: false, deadline: None, depth: 0, family: None }
     }
 
     pub fn tighten(&mut self, Tighter { timeout, memory, fuel }: Tighter) {
@@ -90,7 +92,7 @@ impl Budget {
             let message = format!("calls nest deeper than `limits.nested_depth` of {limit}");
             return Err(Error::new(ErrorKind::Limit, message));
         }
-        self.depth = depth + 1;
+        (self.depth, self.is_nested) = (depth + 1, true);
         self.tighten(Tighter { timeout: None, memory, fuel: self.fuel.and(fuel) });
         let Some((family, limit)) = &parent.family else {
             self.family = Some(abroad.clone());

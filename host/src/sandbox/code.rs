@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use isolatch_core::__private::{Method, Payload, Signature, listing};
 use isolatch_core::{Error, ErrorKind, Frame, Result};
-use tracing::Dispatch;
 
 use super::foreign::Arguments;
 use super::instance::Instance;
@@ -86,16 +85,13 @@ impl Code {
         policy: Policy,
         meters: Arc<Meters>,
     ) -> Result<Self> {
-        let compile = {
-            let (source, log) = (source.clone(), Dispatch::default());
-            move || {
-                let _log = tracing::dispatcher::set_default(&log);
-                Program::compile(&sandbox, source.name(), policy, meters, Wasm::new(source.read()?))
-                    .map_err(|why| source.refuse(&why))
-            }
+        let read = {
+            let source = source.clone();
+            move || Ok(source.read().map(Wasm::new))
         };
-        let compiled = tokio::task::spawn_blocking(compile).await;
-        let program = Arc::new(compiled.map_err(|why| source.refuse(&why.to_string()))??);
+        let wasm = sandbox.compiler.run(read).await.map_err(|why| source.refuse(&why))??;
+        let program = Program::load(&sandbox, source.name(), policy, meters, wasm).await;
+        let program = Arc::new(program.map_err(|why| source.refuse(&why))?);
         let manifest = match &program.foreign {
             Some(signatures) => {
                 let functions = signatures.iter().map(|signature| signature.describe()).collect();

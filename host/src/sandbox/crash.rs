@@ -7,7 +7,7 @@ use wasmtime::component::ResourceTableError;
 use wasmtime::{FrameInfo, Trap, WasmBacktrace};
 use wasmtime_wasi::I32Exit;
 
-use super::engine::BACKTRACE_FRAMES;
+use super::compile::BACKTRACE_FRAMES;
 use super::state::State;
 use super::{Blame, wire};
 use crate::config::show_size;

@@ -11,6 +11,7 @@ use wasmtime_wasi::p2::{DynPollable, Pollable};
 
 use super::link::{Blame, Link, Outside};
 use super::outbox::Outgoing;
+use super::replace::replace;
 use super::state::State;
 use super::wire::{self, Held, host, wit};
 
@@ -20,15 +21,13 @@ const BYTES_PER_RECEIVE: usize = 1 << 20;
 pub fn add_to(linker: &mut Linker<State>) -> Result<()> {
     wit::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
     host::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
-    linker.allow_shadowing(true);
     // The bindings' version cannot reach the store, which holds the fuel.
-    linker.instance(&super::inspect::contract_interface("host"))?.func_wrap(
-        "receive",
-        |mut store: StoreContextMut<'_, State>, (): ()| {
+    replace(linker, &super::inspect::contract_interface("host"), "receive", |it, name| {
+        it.func_wrap(name, |mut store: StoreContextMut<'_, State>, (): ()| {
             State::refuel(&mut store)?;
             Ok((host::Host::receive(store.data_mut())?,))
-        },
-    )?;
+        })
+    })?;
     super::probe::watch_waits(linker)
 }
 

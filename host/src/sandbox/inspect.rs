@@ -1,35 +1,10 @@
-//! What a file is, and what a component asks for, in words that say what to do about it.
+//! What a component asks for, in words that say what to do about it.
 
 use isolatch_core::__private::listing;
 use wasmtime::component::Component;
 
 const PACKAGE: &str = "isolatch:guest/";
 const VERSION: &str = "1.0.0";
-const REBUILD: &str = "build it with `--target wasm32-wasip2`";
-
-/// Refuses what is plainly not a component, which the compiler would do less helpfully.
-pub fn header(bytes: &[u8]) -> Result<(), String> {
-    match bytes {
-        [] => Err(format!("it is empty: {REBUILD}")),
-        [0, b'a', b's', b'm', 1, 0, 0, 0, ..] => {
-            Err(format!("it is a core module, and not a component: {REBUILD}"))
-        }
-        _ if b"\0asm".starts_with(&bytes[..bytes.len().min(4)]) => Ok(()),
-        _ => {
-            let start = bytes[..bytes.len().min(8)].escape_ascii();
-            Err(format!("it starts with \"{start}\", so it is not WebAssembly: {REBUILD}"))
-        }
-    }
-}
-
-pub fn invalid(size: usize, why: &wasmtime::Error) -> String {
-    let why = format!("{why:#}");
-    if why.contains("unexpected end") || why.contains("section range") {
-        format!("it is truncated at {size} bytes: build or copy it again ({why})")
-    } else {
-        format!("it is not a valid component: {REBUILD} ({why})")
-    }
-}
 
 pub fn imports(component: &Component) -> Vec<String> {
     let ty = component.component_type();

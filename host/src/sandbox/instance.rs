@@ -33,13 +33,13 @@ pub struct Instance {
 impl Instance {
     pub fn new(
         program: &Arc<Program>,
-        memory: u64,
+        budget: &Budget,
         stay: Stay,
         outside: Option<Arc<dyn Outside>>,
     ) -> Result<Box<Self>> {
-        let berth = program.berth(stay)?;
+        let berth = program.berth(stay, budget.is_nested)?;
         let limits = &program.policy.limits;
-        let state = State::new(Link::new(program, &berth.linked, outside), memory);
+        let state = State::new(Link::new(program, &berth.linked, outside), budget.memory);
         let mut store = Store::new(berth.linked.pre.engine(), state);
         store.limiter(|state| &mut state.limiter);
         store.set_hostcall_fuel(limits.payload as usize + TRANSFER_SLACK);
@@ -61,7 +61,7 @@ impl Instance {
         limits.fuel = limits.fuel.map(|_| u64::MAX);
         let mut budget = Budget::new(&limits);
         let deadline = budget.start(Instant::now());
-        let mut this = Self::new(program, limits.memory, Stay::Short, None)?;
+        let mut this = Self::new(program, &budget, Stay::Short, None)?;
         this.allow(budget)?;
         let mut ask = pin!(async {
             let manifest = this.ask_for_manifest().await;
@@ -161,6 +161,7 @@ impl Instance {
     }
 
     async fn instantiate(&mut self) -> wasmtime::Result<(component::Instance, Option<Run>)> {
+        self.state().limiter.charge_overhead()?;
         let linked = &self.berth.linked;
         let instance = linked.pre.instantiate_async(&mut self.store).await?;
         self.store.data().link.instantiated.get_or_init(Instant::now);
@@ -180,6 +181,7 @@ pub fn enter<T>(
     // `wasi:io/poll` polls all of its pollables each time, so under Tokio's budget those at the end
     // of a long list would never be reached.
     let guest = pin!(tokio::task::unconstrained(guest));
+    let _io = program.io_threads.enter();
     let (kind, message) =
         match program.clock().during(|| catch_unwind(AssertUnwindSafe(|| guest.poll(cx)))) {
             Some(Ok(poll)) => return poll,

@@ -57,7 +57,7 @@ impl Isolate {
         stay: Stay,
         outside: Arc<dyn Outside>,
     ) -> Result<Self> {
-        let mut instance = Instance::new(&code.program, budget.memory, stay, Some(outside))?;
+        let mut instance = Instance::new(&code.program, &budget, stay, Some(outside))?;
         instance.allow(budget)?;
         let link = instance.state().link.clone();
         let initialising = code.init.is_some();

@@ -1,27 +1,79 @@
-//! `limits.memory`, summed over an instance's memories and tables.
+//! `limits.memory`, summed over an instance's memories, its tables and the rest of what it costs.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use wasmtime::{ResourceLimiter, Result};
+use wasmtime::{ResourceLimiter, Result, ensure};
 
 use super::Link;
+use super::compile::Footprint;
+use super::shares::{self, Held, Resource};
+use crate::config::show_size;
 use crate::meters::Level;
 
-/// Each core instance, memory and table costs the host a little that the sum does not see.
+/// For each of core instances, memories and tables. Instantiating them cannot be interrupted.
 const MAX_PARTS: usize = 1000;
+/// The overhead that is not counted, so that an ordinary guest has all of its limit for its memory.
+const ALLOWANCE: u64 = 4 << 20;
+
+/// Refuses a component of which no instance could ever be made.
+pub fn check_fits(footprint: Footprint, limit: u64) -> Result<(), String> {
+    let Footprint { overhead, initial, core_instances, memories, tables, .. } = footprint;
+    let needed = overhead.saturating_sub(ALLOWANCE).saturating_add(initial);
+    if needed > limit {
+        let show = |bytes: u64| show_size(bytes.min(1 << 60).next_multiple_of(1 << 10));
+        return Err(format!(
+            "an instance of it needs more than `limits.memory` of {} to start: {} for memories and \
+             tables, and {} for contexts, globals, function references and segments",
+            show_size(limit),
+            show(initial),
+            show(overhead),
+        ));
+    }
+    let parts = [(core_instances, "core instances"), (memories, "memories"), (tables, "tables")];
+    match parts.into_iter().find(|&(count, _)| count > MAX_PARTS as u64) {
+        Some((count, what)) => Err(format!("it has {count} {what}, and the most is {MAX_PARTS}")),
+        None => Ok(()),
+    }
+}
 
 pub struct Limiter {
     pub limit: u64,
     link: Arc<Link>,
     metered: Level,
+    /// What memories with small reservations have grown into.
+    address_space: Option<Held>,
     /// Whether growth was refused during this call.
     pub refused: bool,
 }
 
 impl Limiter {
     pub fn new(limit: u64, link: Arc<Link>) -> Self {
-        Self { limit, metered: Level::of(&link.meters().memory, 0), link, refused: false }
+        let metered = Level::of(&link.meters().memory, 0);
+        Self { limit, metered, address_space: None, link, refused: false }
+    }
+
+    /// Counts what wasmtime is about to allocate for an instance without asking.
+    pub fn charge_overhead(&mut self) -> Result<()> {
+        let counted = self.link.program.footprint.overhead.saturating_sub(ALLOWANCE);
+        ensure!(
+            counted == 0 || self.grow(0, counted as usize, None, 1),
+            "the instance is too large"
+        );
+        Ok(())
+    }
+
+    fn take_address_space(&mut self, bytes: usize) -> bool {
+        let share = shares::share_for_instances(1, false);
+        match (
+            self.link.program.shares.take(Resource::AddressSpace, bytes, share),
+            &mut self.address_space,
+        ) {
+            (Ok(more), Some(held)) => held.merge(more),
+            (Ok(more), held @ None) => *held = Some(more),
+            (Err(_), _) => return false,
+        }
+        true
     }
 
     fn grow(
@@ -33,7 +85,10 @@ impl Limiter {
     ) -> bool {
         let more = (desired.saturating_sub(current) as u64).saturating_mul(unit as u64);
         let total = self.link.memory.load(Ordering::Relaxed).saturating_add(more);
-        let allowed = total <= self.limit && maximum.is_none_or(|maximum| desired <= maximum);
+        let allowed = total <= self.limit
+            && maximum.is_none_or(|maximum| desired <= maximum)
+            && (!self.link.program.profile().small_reservations
+                || self.take_address_space(more as usize));
         if allowed {
             self.link.memory.store(total, Ordering::Relaxed);
             self.metered.raise(more);

@@ -63,7 +63,7 @@ pub struct Link {
     /// Set when the isolate becomes a worker.
     pub address: OnceLock<Worker>,
     pub blame: Mutex<Blame>,
-    /// The bytes of its memories and tables.
+    /// What counts against its `limits.memory`.
     pub memory: AtomicU64,
     pub instantiated: OnceLock<Instant>,
     /// `None` for an instance that only lists its guest's functions.

@@ -4,8 +4,8 @@
 //! other isolates through [`Outside`].
 
 mod budget;
-mod cache;
 mod code;
+mod compile;
 mod crash;
 mod engine;
 mod events;
@@ -17,11 +17,12 @@ mod isolate;
 mod limiter;
 mod link;
 mod mailbox;
-mod mappings;
 mod outbox;
 mod output;
 mod probe;
 mod program;
+mod replace;
+mod shares;
 mod state;
 mod ticker;
 mod transfer;
@@ -33,9 +34,10 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 pub use budget::{Budget, Deadline, Nesting, Share, caller};
-use cache::Cache;
 pub use code::{Code, Function, Request};
-use engine::{Engines, Profile};
+pub use compile::compile_in_child_processes;
+use compile::{Compiler, Profile};
+use engine::Engines;
 use isolatch_core::{Error, ErrorKind, Result};
 pub use isolate::{Isolate, Status, unanswered};
 pub use link::{Birth, Blame, Link, Outside};
@@ -53,9 +55,8 @@ use crate::config::{Limits, Policy};
 pub struct Sandbox {
     engines: Mutex<HashMap<Profile, Arc<Engines>>>,
     ticker: Ticker,
-    cache: Option<Cache>,
+    compiler: Compiler,
     directories: Arc<Directories>,
-    threads: usize,
     instances: usize,
 }
 
@@ -76,9 +77,8 @@ impl Sandbox {
         let ticker = Ticker::start().map_err(|why| {
             Error::new(ErrorKind::Config, format!("cannot start the timer thread: {why}"))
         })?;
-        let cache = Cache::open(&config.cache)?;
-        let sandbox =
-            Self { engines: Mutex::default(), ticker, cache, directories, threads, instances };
+        let compiler = Compiler::new(&config.cache, threads)?;
+        let sandbox = Self { engines: Mutex::default(), ticker, compiler, directories, instances };
         sandbox.engines(&config.limits)?;
         Ok(sandbox)
     }

@@ -18,12 +18,11 @@ use wasmtime::{GuestProfiler, StoreContextMut, WasmBacktrace};
 use wasmtime_wasi::p2::DynPollable;
 use wasmtime_wasi::p2::bindings::io::poll::{Host as _, HostPollable as _};
 
+use super::replace::{replace, wasi};
 use super::state::State;
 use super::ticker::TICK;
 use super::{Link, crash};
 
-/// The interface that wasmtime defines, to which each compatible import resolves.
-const POLL: &str = "wasi:io/poll@0.2.12";
 /// A sample costs time and memory by the depth of the stack, which is the guest's choice.
 const SAMPLING_TIME: Duration = Duration::from_secs(2);
 
@@ -148,39 +147,45 @@ fn failed(why: wasmtime::Error) -> Error {
 
 /// Replaces WASI's two ways to wait with ones that answer questions meanwhile.
 pub(super) fn watch_waits(linker: &mut Linker<State>) -> wasmtime::Result<()> {
-    type Pollable = Resource<DynPollable>;
-    let again = |pollable: &Pollable| Pollable::new_borrow(pollable.rep());
-
-    let mut interface = linker.instance(POLL)?;
-    interface.func_wrap_async("poll", move |mut store, (list,): (Vec<Pollable>,)| {
-        Box::new(async move {
-            loop {
-                let State { table, link, .. } = store.data_mut();
-                tokio::select! {
-                    biased;
-                    ready = table.poll(list.iter().map(again).collect()) => return Ok((ready?,)),
-                    () = asked(&link.probe) => {}
-                }
-                store.data().link.probe.sight(&store, Activity::Blocked);
-            }
-        })
+    replace(linker, wasi!("io/poll"), "poll", |it, name| {
+        it.func_wrap_async(name, |store, (list,)| Box::new(poll(store, list)))
     })?;
-    interface.func_wrap_async(
-        "[method]pollable.block",
-        move |mut store, (pollable,): (Pollable,)| {
-            Box::new(async move {
-                loop {
-                    let State { table, link, .. } = store.data_mut();
-                    tokio::select! {
-                        biased;
-                        ready = table.block(again(&pollable)) => return ready,
-                        () = asked(&link.probe) => {}
-                    }
-                    store.data().link.probe.sight(&store, Activity::Blocked);
-                }
-            })
-        },
-    )
+    replace(linker, wasi!("io/poll"), "[method]pollable.block", |it, name| {
+        it.func_wrap_async(name, |store, (pollable,)| Box::new(block(store, pollable)))
+    })
+}
+
+type Pollable = Resource<DynPollable>;
+
+fn again(pollable: &Pollable) -> Pollable {
+    Pollable::new_borrow(pollable.rep())
+}
+
+async fn poll(
+    mut store: StoreContextMut<'_, State>,
+    list: Vec<Pollable>,
+) -> wasmtime::Result<(Vec<u32>,)> {
+    loop {
+        let State { table, link, .. } = store.data_mut();
+        tokio::select! {
+            biased;
+            ready = table.poll(list.iter().map(again).collect()) => return Ok((ready?,)),
+            () = asked(&link.probe) => {}
+        }
+        store.data().link.probe.sight(&store, Activity::Blocked);
+    }
+}
+
+async fn block(mut store: StoreContextMut<'_, State>, pollable: Pollable) -> wasmtime::Result<()> {
+    loop {
+        let State { table, link, .. } = store.data_mut();
+        tokio::select! {
+            biased;
+            ready = table.block(again(&pollable)) => return ready,
+            () = asked(&link.probe) => {}
+        }
+        store.data().link.probe.sight(&store, Activity::Blocked);
+    }
 }
 
 async fn asked(probe: &Probe) {

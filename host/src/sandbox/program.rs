@@ -4,17 +4,17 @@ use std::sync::{Arc, OnceLock};
 
 use isolatch_core::{Error, ErrorKind, Result};
 use tokio::sync::OwnedSemaphorePermit;
+use wasmtime::Engine;
 use wasmtime::component::{Component, ComponentExportIndex, InstancePre, Linker};
-use wasmtime::{Engine, ResourcesRequired};
 
-use super::cache::Key;
+use super::compile::{Compiled, Footprint, Profile};
 use super::engine::Engines;
 use super::foreign::Signature;
-use super::mappings::{self, Mappings};
+use super::shares::{self, Held, Resource, Shares};
 use super::state::State;
 use super::ticker::Clock;
-use super::wasi::Directories;
-use super::{Sandbox, foreign, inspect};
+use super::wasi::{Directories, IoThreads, descriptors};
+use super::{Sandbox, foreign, inspect, limiter};
 use crate::config::Policy;
 use crate::meters::Meters;
 use crate::source::Wasm;
@@ -22,6 +22,11 @@ use crate::source::Wasm;
 /// Where `run` and `describe` are among the exports of a guest that speaks the contract.
 pub const RUN: usize = 0;
 pub const DESCRIBE: usize = 1;
+
+/// For each memory of an instance in a slot of the pooling allocator.
+const MAPPINGS_IN_SLOT: usize = 4;
+/// For each memory of any other instance, with its stack.
+const MAPPINGS_UNPOOLED: usize = 7;
 
 pub struct Program {
     pub name: Arc<str>,
@@ -33,8 +38,11 @@ pub struct Program {
     pub directories: Arc<Directories>,
     /// The exports of a component that does not speak the contract.
     pub foreign: Option<Vec<Arc<Signature>>>,
+    pub footprint: Footprint,
+    pub shares: Arc<Shares>,
+    pub io_threads: IoThreads,
+    _images: Held,
     engines: Arc<Engines>,
-    needs: ResourcesRequired,
     pooled: Option<Arc<Linked>>,
     /// Most guests never need this one, so it is made from the other on first use.
     unpooled: OnceLock<Result<Arc<Linked>, String>>,
@@ -59,50 +67,75 @@ pub enum Stay {
 pub struct Berth {
     pub linked: Arc<Linked>,
     _slot: Option<OwnedSemaphorePermit>,
-    _mappings: Mappings,
+    _mappings: Held,
+    _address_space: Option<Held>,
 }
 
 impl Program {
-    /// Blocks while it compiles. An error says what is wrong with the component.
-    pub fn compile(
+    /// An error says what is wrong with the component.
+    pub async fn load(
         sandbox: &Sandbox,
         name: &str,
         policy: Policy,
         meters: Arc<Meters>,
         wasm: Arc<Wasm>,
     ) -> Result<Self, String> {
-        inspect::header(&wasm.bytes)?;
         let engines = sandbox.engines(&policy.limits).map_err(|why| why.message().to_owned())?;
-        let code = native_code(sandbox, engines.unpooled.engine(), name, &wasm.bytes)?;
+        let engine = (engines.unpooled.engine(), engines.profile);
+        let compiled =
+            sandbox.compiler.native_code(name, &wasm.bytes, engine, &policy.limits).await?;
+        let (name, directories) = (name.into(), sandbox.directories.clone());
+        let link = move || Self::link(name, policy, meters, wasm, engines, directories, &compiled);
+        sandbox.compiler.run(link).await
+    }
+
+    fn link(
+        name: Arc<str>,
+        policy: Policy,
+        meters: Arc<Meters>,
+        wasm: Arc<Wasm>,
+        engines: Arc<Engines>,
+        directories: Arc<Directories>,
+        compiled: &Compiled,
+    ) -> Result<Self, String> {
+        let (code, footprint) = compiled.parts()?;
+        limiter::check_fits(footprint, policy.limits.memory)?;
+        let shares = Shares::new(&policy.limits);
+        // Each of the two engines makes its own.
+        let images = descriptors::take(&shares, 2 * footprint.images as usize);
+        let _images = images.map_err(|why| why.message().to_owned())?;
+
         let pooled = engines.pooled.as_ref().and_then(|pooled| {
-            let component = adopt(pooled.linker.engine(), &code).ok()?;
+            let component = adopt(pooled.linker.engine(), code).ok()?;
             Some((&pooled.linker, component.resources_required().map(|_| component)?))
         });
         let fits = pooled.is_some();
         let (linker, component) = match pooled {
             Some(pooled) => pooled,
-            None => (&engines.unpooled, adopt(engines.unpooled.engine(), &code)?),
+            None => (&engines.unpooled, adopt(engines.unpooled.engine(), code)?),
         };
 
         let foreign =
             (!inspect::speaks_contract(&component)?).then(|| foreign::signatures(&component));
         let linked = Linked::new(linker, &component, foreign.as_deref())?;
-        let needs =
-            component.resources_required().ok_or("it imports a core module: link that in")?;
+        component.resources_required().ok_or("it imports a core module: link that in")?;
         let mut imports = inspect::imports(&component);
         imports.retain(|name| name.starts_with("wasi:"));
         let (pooled, unpooled) =
             if fits { (Some(linked), OnceLock::new()) } else { (None, Ok(linked).into()) };
         Ok(Self {
-            name: name.into(),
+            name,
+            io_threads: IoThreads::new(&policy),
             policy,
             wasm,
             meters,
             imports,
-            directories: sandbox.directories.clone(),
+            directories,
             foreign,
             engines,
-            needs,
+            footprint,
+            shares,
+            _images,
             pooled,
             unpooled,
         })
@@ -112,20 +145,29 @@ impl Program {
         &self.engines.clock
     }
 
-    pub fn berth(&self, stay: Stay) -> Result<Berth> {
-        let ResourcesRequired { num_memories, num_tables, .. } = self.needs;
+    pub fn profile(&self) -> Profile {
+        self.engines.profile
+    }
+
+    pub fn berth(&self, stay: Stay, asked_by_guest: bool) -> Result<Berth> {
+        let Footprint { memories, tables, .. } = self.footprint;
         let pooled =
             self.pooled.as_ref().zip(self.engines.pooled.as_ref()).filter(|_| stay == Stay::Short);
-        let claim =
-            pooled.and_then(|(linked, pool)| Some((linked, pool.claim(num_memories, num_tables)?)));
-        let (linked, _slot, each) = match claim {
-            Some((linked, slot)) => (linked.clone(), Some(slot), mappings::PER_POOLED),
-            None => (self.unpooled()?, None, mappings::PER_UNPOOLED),
-        };
+        let claim = pooled.and_then(|(linked, pool)| Some((linked, pool.claim(memories, tables)?)));
+        let memories = memories.max(1) as usize;
+        if let Some((linked, slot)) = claim {
+            let _mappings = Held::by_host(Resource::Mappings, memories * MAPPINGS_IN_SLOT)?;
+            let linked = linked.clone();
+            return Ok(Berth { linked, _slot: Some(slot), _mappings, _address_space: None });
+        }
+        let share = shares::share_for_instances(memories, asked_by_guest);
+        let profile = self.profile();
+        let bytes = memories * profile.address_space_of_memory() + profile.native_stack();
         Ok(Berth {
-            linked,
-            _slot,
-            _mappings: Mappings::reserve(each * num_memories.max(1) as usize)?,
+            linked: self.unpooled()?,
+            _slot: None,
+            _mappings: self.shares.take(Resource::Mappings, memories * MAPPINGS_UNPOOLED, share)?,
+            _address_space: Some(self.shares.take(Resource::AddressSpace, bytes, share)?),
         })
     }
 
@@ -165,33 +207,6 @@ impl Linked {
         };
         Ok(Arc::new(Self { pre, exports: exports? }))
     }
-}
-
-fn native_code(
-    sandbox: &Sandbox,
-    engine: &Engine,
-    name: &str,
-    wasm: &[u8],
-) -> Result<Vec<u8>, String> {
-    let cache = sandbox.cache.as_ref().map(|cache| (cache, Key::new(engine, wasm)));
-    if let Some(code) = cache.as_ref().and_then(|(cache, key)| cache.get(key)) {
-        tracing::debug!(guest = name, "found in the cache");
-        return Ok(code);
-    }
-    tracing::debug!(guest = name, "compiling");
-    // Rayon's global threads would outlive the host.
-    let compiled = rayon::ThreadPoolBuilder::new()
-        .num_threads(sandbox.threads)
-        .thread_name(|_| "isolatch-compiler".to_owned())
-        .build_scoped(rayon::ThreadBuilder::run, |threads| {
-            threads.install(|| engine.precompile_component(wasm))
-        })
-        .map_err(|why| format!("cannot start the compiler's threads: {why}"))?;
-    let code = compiled.map_err(|why| inspect::invalid(wasm.len(), &why))?;
-    if let Some((cache, key)) = cache {
-        cache.put(&key, &code);
-    }
-    Ok(code)
 }
 
 #[expect(unsafe_code, reason = "native code cannot be checked")]

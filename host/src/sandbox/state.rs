@@ -9,9 +9,8 @@ use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 
 use super::limiter::Limiter;
 use super::output::Stream;
+use super::wasi::Descriptors;
 use super::{Budget, Link};
-#[cfg(feature = "http")]
-use crate::grants;
 
 /// Making random bytes cannot be interrupted, so a guest gets only so many at a time.
 const MAX_RANDOM_BYTES: u64 = 4 << 20;
@@ -21,12 +20,13 @@ pub struct State {
     pub budget: Budget,
     pub limiter: Limiter,
     pub table: ResourceTable,
+    pub descriptors: Descriptors,
     /// What the guest said before it trapped.
     pub panic: Option<(String, Option<Location>)>,
     /// Made on first use: many calls never touch WASI, and this costs as much as they do.
     wasi: Option<Box<WasiCtx>>,
     #[cfg(feature = "http")]
-    http: Option<Box<(wasmtime_wasi_http::WasiHttpCtx, grants::Gatekeeper)>>,
+    http: Option<Box<(wasmtime_wasi_http::WasiHttpCtx, super::wasi::Gatekeeper)>>,
 }
 
 impl State {
@@ -38,6 +38,7 @@ impl State {
             limiter: Limiter::new(memory, link.clone()),
             link,
             table,
+            descriptors: Descriptors::default(),
             panic: None,
             wasi: None,
             #[cfg(feature = "http")]
@@ -60,8 +61,7 @@ impl WasiView for State {
             let output = &self.link.output;
             wasi.stdout(output.pipe(Stream::Stdout)).stderr(output.pipe(Stream::Stderr));
             wasi.max_random_size(MAX_RANDOM_BYTES);
-            let program = &self.link.program;
-            super::wasi::grant(&program.policy.grants, &program.directories, &mut wasi);
+            super::wasi::grant(&self.link.program.policy.grants, &mut wasi);
             Box::new(wasi.build())
         });
         WasiCtxView { ctx, table: &mut self.table }
@@ -72,7 +72,7 @@ impl WasiView for State {
 impl wasmtime_wasi_http::WasiHttpView for State {
     fn http(&mut self) -> wasmtime_wasi_http::WasiHttpCtxView<'_> {
         let (ctx, hooks) = &mut **self.http.get_or_insert_with(|| {
-            let gatekeeper = grants::Gatekeeper(self.link.program.policy.grants.http.clone());
+            let gatekeeper = super::wasi::Gatekeeper(self.link.program.clone());
             Box::new((super::wasi::http::context(), gatekeeper))
         });
         wasmtime_wasi_http::WasiHttpCtxView { ctx, hooks, table: &mut self.table }

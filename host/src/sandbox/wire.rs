@@ -4,7 +4,7 @@ pub use bindings::isolatch::guest::{host, types as wit};
 use isolatch_core::__private::{Payload, Signature};
 use isolatch_core::{Error, ErrorKind, Result};
 
-use super::engine::BACKTRACE_FRAMES;
+use super::compile::BACKTRACE_FRAMES;
 use super::mailbox::Message;
 use super::output::TAIL;
 use crate::config::{Limits, show_size};

@@ -5,15 +5,20 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
 use isolatch_core::{Error, ErrorKind, Result};
-use wasmtime_wasi::{FsPerms, WasiCtxBuilder};
+use wasmtime::StoreContextMut;
+use wasmtime::component::{Linker, Resource};
+use wasmtime_wasi::filesystem::{self, Descriptor};
+use wasmtime_wasi::{FsPerms, OpenMode};
 
 use crate::grants::Dir;
+use crate::sandbox::replace::{replace, wasi};
+use crate::sandbox::state::State;
 
-pub struct Directories(HashMap<PathBuf, cap_std::fs::Dir>);
+/// Each is read-only, until a copy is made for a grant.
+pub struct Directories(HashMap<PathBuf, filesystem::Dir>);
 
 impl Directories {
     /// Takes those of every guest.
@@ -22,7 +27,13 @@ impl Directories {
         let writable: Vec<_> = writable.filter_map(|dir| dir.host.canonicalize().ok()).collect();
         let open = |path: &Path| {
             let opened = cap_std::fs::Dir::open_ambient_dir(path, cap_std::ambient_authority())?;
-            refuse_planted_links(&std::path::absolute(path)?, &writable).map(|()| opened)
+            refuse_planted_links(&std::path::absolute(path)?, &writable)?;
+            io::Result::Ok(filesystem::Dir::new(
+                opened.into_std_file(),
+                FsPerms::ReadOnly,
+                OpenMode::READ,
+                false,
+            ))
         };
         let opened = dirs.iter().map(|Dir { host, .. }| match open(host) {
             Ok(opened) => Ok((host.clone(), opened)),
@@ -33,15 +44,32 @@ impl Directories {
         });
         opened.collect::<Result<_>>().map(Self)
     }
+}
 
-    pub fn grant(&self, dir: &Dir, wasi: &mut WasiCtxBuilder) {
-        let access = if dir.writable { FsPerms::ReadWrite } else { FsPerms::ReadOnly };
-        // Wasmtime takes only a path.
-        let path = format!("/proc/self/fd/{}", self.0[&dir.host].as_raw_fd());
-        if let Err(error) = wasi.preopened_dir(path, &dir.guest, access) {
-            tracing::warn!(%error, "cannot open the granted directory {}", dir.host.display());
-        }
+/// Gives guests their directories. All instances share the descriptors.
+pub fn preopen(linker: &mut Linker<State>) -> wasmtime::Result<()> {
+    replace(linker, wasi!("filesystem/preopens"), "get-directories", |it, name| {
+        it.func_wrap_async(name, |store, ()| Box::new(granted(store)))
+    })
+}
+
+async fn granted(
+    mut store: StoreContextMut<'_, State>,
+) -> wasmtime::Result<(Vec<(Resource<Descriptor>, String)>,)> {
+    let State { link, table, .. } = store.data_mut();
+    let program = &link.program;
+    // Every use of a file begins here.
+    if !program.policy.grants.dirs.is_empty() {
+        program.io_threads.start().await?;
     }
+    let granted = program.policy.grants.dirs.iter().map(|dir| {
+        let mut opened = program.directories.0[&dir.host].clone();
+        if dir.writable {
+            (opened.perms, opened.open_mode) = (FsPerms::ReadWrite, OpenMode::all());
+        }
+        Ok((table.push(Descriptor::Dir(opened))?, dir.guest.clone()))
+    });
+    Ok((granted.collect::<wasmtime::Result<_>>()?,))
 }
 
 /// A guest of an earlier host may have left a link. The path has been opened, so its links end.

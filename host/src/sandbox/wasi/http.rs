@@ -6,13 +6,17 @@
 use std::any::Any;
 
 use isolatch_core::{Error, ErrorKind};
-use wasmtime::Result;
-use wasmtime::component::{ComponentNamedList, Lift, Linker, LinkerInstance, Lower, Resource};
+use wasmtime::component::{ComponentNamedList, Lift, Linker, Lower, Resource};
+use wasmtime::{Result, StoreContextMut};
+use wasmtime_wasi_http::p2::bindings::http::outgoing_handler;
 use wasmtime_wasi_http::p2::bindings::http::types::{
     self, Fields, FutureIncomingResponse, FutureTrailers, IncomingBody, IncomingResponse, Method,
     OutgoingRequest, OutgoingResponse, Scheme,
 };
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
+
+use crate::sandbox::replace::{replace, wasi};
+use crate::sandbox::state::State;
 
 const MAX_OBJECTS: usize = 256;
 const MAX_FIELDS: usize = 32 << 10;
@@ -20,8 +24,7 @@ const MAX_PATH: usize = 16 << 10;
 /// For a method, a scheme or an authority.
 const MAX_NAME: usize = 512;
 
-/// The version must be wasmtime's own, or the functions below would replace nothing.
-const TYPES: &str = "wasi:http/types@0.2.12";
+const TYPES: &str = wasi!("http/types");
 
 pub fn context() -> WasiHttpCtx {
     let mut context = WasiHttpCtx::new();
@@ -30,48 +33,71 @@ pub fn context() -> WasiHttpCtx {
 }
 
 /// Adds wasmtime's `wasi:http`, with a check in front of each function that needs one.
-pub fn add_to_linker<T: WasiHttpView + 'static>(linker: &mut Linker<T>) -> Result<()> {
+pub fn add_to_linker(linker: &mut Linker<State>) -> Result<()> {
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)?;
-    let mut types = linker.allow_shadowing(true).instance(TYPES)?;
-    bound_objects(&mut types)?;
-    bound_text(&mut types)
+    replace(linker, wasi!("http/outgoing-handler"), "handle", |it, name| {
+        it.func_wrap_async(name, |store, parameters| Box::new(send(store, parameters)))
+    })?;
+    bound_objects(linker)?;
+    bound_text(linker)
+}
+
+/// Looks the name up on the guest's own threads.
+async fn send(
+    mut store: StoreContextMut<'_, State>,
+    (request, options): (Resource<OutgoingRequest>, Option<Resource<types::RequestOptions>>),
+) -> Result<(Result<Resource<FutureIncomingResponse>, types::ErrorCode>,)> {
+    let state = store.data_mut();
+    let program = &state.link.program;
+    if !program.policy.grants.http.is_empty() {
+        program.io_threads.start().await?;
+    }
+    Ok((match outgoing_handler::Host::handle(&mut state.http(), request, options) {
+        Ok(response) => Ok(response),
+        Err(why) => Err(why.downcast()?),
+    },))
 }
 
 /// Every other function that gives an object takes over, or shares, the memory of one of these.
-fn bound_objects<T: WasiHttpView + 'static>(types: &mut LinkerInstance<'_, T>) -> Result<()> {
-    maker(types, "[constructor]fields", |http, ()| types::HostFields::new(http))?;
-    maker(types, "[method]fields.clone", |http, (fields,)| types::HostFields::clone(http, fields))?;
+fn bound_objects(linker: &mut Linker<State>) -> Result<()> {
+    maker(linker, "[constructor]fields", |http, ()| types::HostFields::new(http))?;
+    maker(linker, "[method]fields.clone", |http, (fields,)| {
+        types::HostFields::clone(http, fields)
+    })?;
     maker(
-        types,
+        linker,
         "[static]fields.from-list",
         |http, (entries,)| match types::HostFields::from_list(http, entries) {
             Ok(fields) => Ok(Ok(fields)),
             Err(error) => error.downcast().map(Err),
         },
     )?;
-    maker(types, "[constructor]outgoing-request", |http, (headers,)| {
+    maker(linker, "[constructor]outgoing-request", |http, (headers,)| {
         types::HostOutgoingRequest::new(http, headers)
     })?;
-    maker(types, "[constructor]outgoing-response", |http, (headers,)| {
+    maker(linker, "[constructor]outgoing-response", |http, (headers,)| {
         types::HostOutgoingResponse::new(http, headers)
     })
 }
 
-fn maker<T: WasiHttpView + 'static, P: ComponentNamedList + Lift + 'static, R: Lower + 'static>(
-    types: &mut LinkerInstance<'_, T>,
+fn maker<P: ComponentNamedList + Lift + 'static, R: Lower + 'static>(
+    linker: &mut Linker<State>,
     name: &str,
     make: fn(&mut WasiHttpCtxView<'_>, P) -> Result<R>,
 ) -> Result<()> {
-    types.func_wrap(name, move |mut store, parameters| {
+    let bounded = move |mut store: StoreContextMut<'_, State>, parameters| {
         let mut http = store.data_mut().http();
         let made = make(&mut http, parameters)?;
         let held = http.table.iter_mut().filter(|entry| is_object(&**entry)).count();
         if held > MAX_OBJECTS {
-            let message = format!("the guest holds more than {MAX_OBJECTS} requests, responses and fields of `wasi:http`");
+            let message = format!(
+                "the guest holds more than {MAX_OBJECTS} requests, responses and fields of `wasi:http`"
+            );
             return Err(Error::new(ErrorKind::Limit, message).into());
         }
         Ok((made,))
-    })
+    };
+    replace(linker, TYPES, name, |it, name| it.func_wrap(name, bounded))
 }
 
 /// A request counts through all that it turns into, since each stage keeps its connection.
@@ -85,25 +111,25 @@ fn is_object(entry: &dyn Any) -> bool {
         || entry.is::<FutureTrailers>()
 }
 
-fn bound_text<T: WasiHttpView + 'static>(types: &mut LinkerInstance<'_, T>) -> Result<()> {
+fn bound_text(linker: &mut Linker<State>) -> Result<()> {
     use types::HostOutgoingRequest as _;
 
     setter(
-        types,
+        linker,
         "method",
         |method| !matches!(method, Method::Other(name) if name.len() > MAX_NAME),
         |http, request, method| http.set_method(request, method),
     )?;
     setter(
-        types,
+        linker,
         "scheme",
         |scheme| !matches!(scheme, Some(Scheme::Other(name)) if name.len() > MAX_NAME),
         |http, request, scheme| http.set_scheme(request, scheme),
     )?;
-    setter(types, "authority", fits::<MAX_NAME>, |http, request, authority| {
+    setter(linker, "authority", fits::<MAX_NAME>, |http, request, authority| {
         http.set_authority(request, authority)
     })?;
-    setter(types, "path-with-query", fits::<MAX_PATH>, |http, request, path| {
+    setter(linker, "path-with-query", fits::<MAX_PATH>, |http, request, path| {
         http.set_path_with_query(request, path)
     })
 }
@@ -115,18 +141,19 @@ fn fits<const MOST: usize>(text: &Option<String>) -> bool {
 type Set<V> = fn(&mut WasiHttpCtxView<'_>, Resource<OutgoingRequest>, V) -> Result<Result<(), ()>>;
 
 /// The guest sees a value that is too long as it sees any other that is not valid.
-fn setter<T: WasiHttpView + 'static, V: Lift + 'static>(
-    types: &mut LinkerInstance<'_, T>,
+fn setter<V: Lift + 'static>(
+    linker: &mut Linker<State>,
     part: &str,
     fits: fn(&V) -> bool,
     set: Set<V>,
 ) -> Result<()> {
     let name = format!("[method]outgoing-request.set-{part}");
-    types.func_wrap(&name, move |mut store, (request, value): (_, V)| {
+    let bounded = move |mut store: StoreContextMut<'_, State>, (request, value): (_, V)| {
         Ok((if fits(&value) {
             set(&mut store.data_mut().http(), request, value)?
         } else {
             Err(())
         },))
-    })
+    };
+    replace(linker, TYPES, &name, |it, name| it.func_wrap(name, bounded))
 }

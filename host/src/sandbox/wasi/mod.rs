@@ -1,13 +1,21 @@
 //! WASI as a guest gets it: with its grants, and with the bounds that wasmtime's lacks.
 
+pub mod descriptors;
 mod directories;
 #[cfg(feature = "http")]
+mod gatekeeper;
+#[cfg(feature = "http")]
 pub mod http;
+mod io_threads;
 mod streams;
 
 use std::sync::Arc;
 
+pub use descriptors::Descriptors;
 pub use directories::Directories;
+#[cfg(feature = "http")]
+pub use gatekeeper::Gatekeeper;
+pub use io_threads::IoThreads;
 use wasmtime::component::Linker;
 use wasmtime_wasi::WasiCtxBuilder;
 
@@ -19,11 +27,12 @@ pub fn add_to(linker: &mut Linker<State>) -> wasmtime::Result<()> {
     wasmtime_wasi::p2::add_to_linker_async(linker)?;
     #[cfg(feature = "http")]
     http::add_to_linker(linker)?;
-    streams::bound(linker.allow_shadowing(true))
+    directories::preopen(linker)?;
+    descriptors::count(linker)?;
+    streams::bound(linker)
 }
 
-pub fn grant(grants: &Grants, directories: &Directories, wasi: &mut WasiCtxBuilder) {
-    grants.dirs.iter().for_each(|dir| directories.grant(dir, wasi));
+pub fn grant(grants: &Grants, wasi: &mut WasiCtxBuilder) {
     for (name, value) in &grants.env {
         wasi.env(name, value);
     }

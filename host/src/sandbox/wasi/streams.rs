@@ -11,11 +11,8 @@ use wasmtime_wasi::p2::bindings::filesystem::types::{self as files, HostDescript
 use wasmtime_wasi::p2::bindings::io::streams::{Host, HostOutputStream};
 use wasmtime_wasi::p2::{DynOutputStream, ReaddirIterator, StreamError};
 
+use crate::sandbox::replace::{replace, wasi};
 use crate::sandbox::state::State;
-
-/// The versions must be wasmtime's own, or the functions below would replace nothing.
-const STREAMS: &str = "wasi:io/streams@0.2.12";
-const FILES: &str = "wasi:filesystem/types@0.2.12";
 
 /// Each holds all the names in its directory.
 const MAX_LISTINGS: usize = 128;
@@ -23,21 +20,23 @@ const MAX_LISTINGS: usize = 128;
 const CLOSING: Duration = Duration::from_millis(100);
 
 pub fn bound(linker: &mut Linker<State>) -> Result<()> {
-    let mut streams = linker.instance(STREAMS)?;
-    streams.func_wrap("[method]output-stream.write", |mut store, (stream, bytes)| {
-        let table = &mut store.data_mut().table;
-        Ok((match write(table, stream, bytes) {
-            Ok(()) => Ok(()),
-            Err(why) => Err(table.convert_stream_error(why)?),
-        },))
+    replace(linker, wasi!("io/streams"), "[method]output-stream.write", |it, name| {
+        it.func_wrap(name, |mut store, (stream, bytes)| {
+            let table = &mut store.data_mut().table;
+            Ok((match write(table, stream, bytes) {
+                Ok(()) => Ok(()),
+                Err(why) => Err(table.convert_stream_error(why)?),
+            },))
+        })
     })?;
-    streams.resource_async(
-        "output-stream",
-        ResourceType::host::<DynOutputStream>(),
-        |store, it| Box::new(close(store, Resource::new_own(it))),
-    )?;
-    let name = "[method]descriptor.read-directory";
-    linker.instance(FILES)?.func_wrap_async(name, |store, (it,)| Box::new(list(store, it)))
+    replace(linker, wasi!("io/streams"), "output-stream", |it, name| {
+        it.resource_async(name, ResourceType::host::<DynOutputStream>(), |store, stream| {
+            Box::new(close(store, Resource::new_own(stream)))
+        })
+    })?;
+    replace(linker, wasi!("filesystem/types"), "[method]descriptor.read-directory", |it, name| {
+        it.func_wrap_async(name, |store, (directory,)| Box::new(list(store, directory)))
+    })
 }
 
 /// A file's stream would take a write of any size, and hold it outside `limits.memory`.
@@ -57,10 +56,16 @@ async fn close(
     mut store: StoreContextMut<'_, State>,
     stream: Resource<DynOutputStream>,
 ) -> Result<()> {
-    let mut stream = store.data_mut().table.delete(stream)?;
+    let state = store.data_mut();
+    let mut stream = state.table.delete(stream)?;
     let mut closing = Box::pin(async move { stream.cancel().await });
     if timeout(CLOSING, &mut closing).await.is_err() {
-        tokio::spawn(timeout(store.data().link.limits().timeout, closing));
+        state.link.program.io_threads.room().await;
+        // The write keeps a socket open after the guest has dropped that too.
+        if let Some(held) = state.take_descriptors(1) {
+            let closing = timeout(state.link.limits().timeout, closing);
+            tokio::spawn(async move { (closing.await, held) });
+        }
     }
     Ok(())
 }

@@ -31,6 +31,7 @@ impl Key {
     pub fn new(engine: &Engine, component: &[u8]) -> Self {
         let mut hasher = Digest(blake3::Hasher::new());
         engine.precompile_compatibility_hash().hash(&mut hasher);
+        super::VERSION.hash(&mut hasher);
         hasher.write(component);
         Self(format!("{}{EXTENSION}", hasher.0.finalize()))
     }
