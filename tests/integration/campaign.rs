@@ -3,11 +3,14 @@
 use std::fs;
 use std::path::Path;
 
-use crate::support::program;
+use crate::support::{in_its_own_process, program};
 
 /// The seeds include each input that once failed.
 #[test]
 fn every_fuzz_target_takes_its_seeds() {
+    if !in_its_own_process("true") {
+        return;
+    }
     for (name, target) in isolatch_fuzz::TARGETS {
         let seeds = Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/seeds").join(name);
         let paths = fs::read_dir(seeds).unwrap().map(|entry| entry.unwrap().path());
@@ -16,6 +19,22 @@ fn every_fuzz_target_takes_its_seeds() {
             target(&fs::read(path).unwrap());
         });
         assert!(tried.count() > 0, "`{name}` has no seeds");
+    }
+}
+
+#[test]
+fn seeded_random_modules_and_scripts_break_nothing() {
+    if !in_its_own_process("true") {
+        return;
+    }
+    let targets = isolatch_fuzz::TARGETS.into_iter();
+    for (name, target) in targets.filter(|(name, _)| ["guest", "smith"].contains(name)) {
+        for seed in 0..200 {
+            println!("{name}, seed {seed}");
+            let mut input = [0; 2048];
+            fastrand::Rng::with_seed(seed).fill(&mut input);
+            target(&input);
+        }
     }
 }
 

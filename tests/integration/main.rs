@@ -26,6 +26,7 @@ mod process;
 mod profile;
 mod spans;
 mod steps;
+mod strangers;
 mod supervision;
 mod support;
 mod toolkit;

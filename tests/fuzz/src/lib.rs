@@ -5,6 +5,7 @@ mod config;
 mod exported;
 mod guest;
 pub mod heap;
+mod smith;
 mod values;
 mod wit;
 
@@ -18,11 +19,12 @@ use tokio::runtime::{Builder, Runtime};
 pub type Target = fn(&[u8]);
 
 /// Each has a folder of its name in `seeds/`.
-pub const TARGETS: [(&str, Target); 6] = [
+pub const TARGETS: [(&str, Target); 7] = [
     ("cluster", cluster::try_packets),
     ("config", config::try_text),
     ("exported", exported::try_bytes),
     ("guest", guest::try_script),
+    ("smith", smith::try_module),
     ("values", values::try_cbor),
     ("wit", wit::try_conversions),
 ];

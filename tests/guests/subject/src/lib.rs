@@ -55,6 +55,7 @@ isolatch_guest::export!(
     wasi::variables,
     wasi::file,
     wasi::connect,
+    wasi::hoard_sockets,
     wasi::listen,
     wasi::send_udp,
     wasi::resolve,

@@ -9,6 +9,8 @@ use wasip2::filesystem::preopens::get_directories;
 use wasip2::filesystem::types::{DescriptorFlags, OpenFlags, PathFlags};
 use wasip2::http::outgoing_handler;
 use wasip2::http::types::{Fields, OutgoingRequest, Scheme};
+use wasip2::sockets::network::IpAddressFamily;
+use wasip2::sockets::tcp_create_socket::create_tcp_socket;
 
 #[function]
 pub fn print(out: &str, err: &str) -> io::Result<()> {
@@ -66,6 +68,16 @@ pub fn file(operation: &str, path: &str, other: &str) -> io::Result<String> {
             let mut listings = listings.collect::<io::Result<Vec<_>>>()?;
             return Ok(listings.iter_mut().flatten().count().to_string());
         }
+        // Opens it until that fails, and keeps each file, or with "streams" only its stream.
+        "hoard" => {
+            let (root, _) = get_directories().remove(0);
+            let open = || root.open_at(PathFlags::empty(), path, OpenFlags::empty(), DescriptorFlags::READ);
+            let kept = std::iter::from_fn(|| open().ok()).map(|file| match other {
+                "streams" => std::mem::forget(file.read_via_stream(0)),
+                _ => std::mem::forget(file),
+            });
+            return Ok(kept.count().to_string());
+        }
         _ => panic!("unknown operation"),
     }
     Ok(String::new())
@@ -77,6 +89,18 @@ pub fn connect(address: &str) -> io::Result<String> {
     let mut text = String::new();
     TcpStream::connect(address)?.read_to_string(&mut text)?;
     Ok(text)
+}
+
+/// Makes sockets until that fails, keeps them if `keep`, and says how many it made.
+#[function]
+pub fn hoard_sockets(keep: bool) -> usize {
+    let create = || create_tcp_socket(IpAddressFamily::Ipv4).ok();
+    let sockets: Vec<_> = std::iter::from_fn(create).collect();
+    let count = sockets.len();
+    if keep {
+        std::mem::forget(sockets);
+    }
+    count
 }
 
 /// Prints its address, and greets one client.

@@ -1,0 +1,130 @@
+//! Components that would take the compiler far too much, and the child process that compiles.
+
+use std::fs;
+use std::time::Duration;
+
+use isolatch::{Config, ErrorKind};
+
+use super::{host, identity, lifting_f, numbered, try_load};
+use crate::support::command::run;
+use crate::support::{fails, in_its_own_process, until};
+
+/// Keeps so many locals live across as many branches, in a function named `tangled`.
+fn tangle(size: usize) -> String {
+    let fill = numbered(size, |it| {
+        format!("(local.set {} (local.tee 0 (i32.mul (local.get 0) (i32.const 3))))", it + 1)
+    });
+    let forks = numbered(size, |it| {
+        let halve = "(local.tee 0 (i32.shr_u (local.get 0) (i32.const 1)))";
+        format!("(if (local.get 0) (then (local.set {} {halve})))", it + 1)
+    });
+    let sum = numbered(size, |it| format!("local.get {} i32.add ", it + 1));
+    let locals = "i32 ".repeat(size);
+    format!("(param i32) (result i32) (local {locals}) {fill} {forks} local.get 0 {sum}")
+}
+
+fn tangled(size: usize) -> Vec<u8> {
+    identity(&format!("(func $tangled {})", tangle(size)), "")
+}
+
+fn lift_the_bounds(config: &mut Config) {
+    config.limits.compile_time = Duration::from_secs(24 * 3600);
+    config.limits.compile_memory = 512 << 30;
+}
+
+#[tokio::test]
+async fn a_tangled_function_is_refused_by_name_and_a_modest_one_runs() {
+    let words = ["function 0 (`tangled`) of core module 0", "`limits.compile_time`"];
+    fails(try_load(&tangled(8_000), |_| {}).await, ErrorKind::Load, &words);
+    let guest = try_load(&lifting_f(&format!("(func $f {})", tangle(300)), ""), |_| {}).await;
+    assert_eq!(guest.unwrap().call::<u32>("f", (0,)).await.unwrap(), 0);
+}
+
+#[tokio::test]
+async fn relatives_of_the_tangle_are_refused() {
+    let wide = "i32 ".repeat(1000);
+    let fork = "(if (local.get 0) (then (local.set 0 (i32.const 1))))";
+    let doubling = numbered(40, |it| {
+        let instance = format!("(instance (instantiate $c{it}))");
+        format!("(component $c{} {instance} {instance})", it + 1)
+    });
+    let image = |it| format!(r#"(memory 256) (data (memory {it}) (i32.const 0xffffff) "a")"#);
+    let in_function = |code: String| identity(&format!("(func (param i32) {code})"), "");
+    for (what, wasm) in [
+        ("many functions", identity(&format!("(func {})", tangle(1_500)).repeat(40), "")),
+        (
+            "a deep stack",
+            in_function("local.get 0 ".repeat(10_000) + &fork.repeat(10_000) + "unreachable"),
+        ),
+        ("many loops", in_function("(loop)".repeat(100_000))),
+        (
+            "wide calls",
+            identity(
+                &format!(
+                    "(func $wide (param {wide}) (result {wide}) unreachable)
+                    (func (param {wide}) (result {wide}) {} {})",
+                    numbered(1000, |it| format!("local.get {it} ")),
+                    "call $wide ".repeat(10_000),
+                ),
+                "",
+            ),
+        ),
+        ("nested instances", identity("", &format!("(component $c0) {doubling} (instance (instantiate $c40))"))),
+        ("images of memories", identity(&numbered(100, image), "")),
+    ] {
+        println!("{what}");
+        fails(try_load(&wasm, |_| {}).await, ErrorKind::Load, &["would", "`limits.compile_"]);
+    }
+}
+
+#[tokio::test]
+async fn the_settings_move_the_bounds() {
+    let wasm = tangled(1_000);
+    let outcome = try_load(&wasm, |config| config.limits.compile_memory = 8 << 20).await;
+    fails(outcome, ErrorKind::Load, &["`tangled`", "`limits.compile_memory`"]);
+    let outcome = try_load(&wasm, |config| config.limits.compile_time = Duration::from_millis(1));
+    fails(outcome.await, ErrorKind::Load, &["`limits.compile_time` of 1ms"]);
+}
+
+fn children() -> usize {
+    let threads = fs::read_dir("/proc/self/task").unwrap().flatten();
+    let lists = threads.flat_map(|thread| fs::read_to_string(thread.path().join("children")));
+    lists.map(|list| list.split_whitespace().count()).sum()
+}
+
+#[tokio::test]
+async fn a_child_compiles_and_is_stopped_by_its_limits_and_by_dropping_the_load() {
+    if !in_its_own_process("true") {
+        return;
+    }
+    isolatch::compile_in_child_processes();
+    let guest = try_load(&identity("", ""), |_| {}).await.unwrap();
+    assert_eq!(guest.call::<u32>("f", (5,)).await.unwrap(), 5);
+    fails(try_load(&tangled(8_000), |_| {}).await, ErrorKind::Load, &["`tangled`"]);
+
+    let outcome = try_load(&identity("", ""), |config| config.limits.compile_memory = 2 << 20);
+    fails(outcome.await, ErrorKind::Load, &["more than `limits.compile_memory` of 2MiB"]);
+    let brief = |config: &mut Config| config.limits.compile_time = Duration::from_millis(20);
+    fails(try_load(&tangled(2_000), brief).await, ErrorKind::Load, &["`limits.compile_time`"]);
+    until(|| children() == 0).await;
+
+    // Left alone, this would compile for many minutes.
+    let host = host(lift_the_bounds);
+    let slow = identity(&format!("(func {})", "(loop)".repeat(300_000)), "");
+    tokio::select! {
+        outcome = host.load(slow) => panic!("it was not compiled: {outcome:?}"),
+        () = until(|| children() == 1) => {}
+    }
+    until(|| children() == 0).await;
+}
+
+#[test]
+fn the_command_compiles_in_a_child() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = |name| folder.path().join(name).to_str().unwrap().to_owned();
+    let (wasm, config) = (path("small.wasm"), path("config.toml"));
+    fs::write(&wasm, identity("", "")).unwrap();
+    fs::write(&config, "cache.enabled = false\nlimits.compile_memory = \"2MiB\"").unwrap();
+    run(&["call", &wasm, "f", "1", "--config", &config])
+        .fails(2, "more than `limits.compile_memory` of 2MiB");
+}
