@@ -302,7 +302,7 @@ impl Session {
             let (object, method) =
                 (self.resolve(membership, target)?, Method { name: method.into(), expected });
             let limits = Tighter { timeout, memory, fuel };
-            let request = Request { arguments, limits, followers: 0 };
+            let request = Request { arguments, limits, ..Request::default() };
             let audience =
                 interest.map(|interest| Audience::and(None, self.forwarder(id, interest)));
             Ok(Audience::over(audience.as_ref(), || {

@@ -1,5 +1,5 @@
 //! What this crate needs from an executor: timers, a home for zombies, and fair turns.
-//! Natively that is Tokio. In a guest the SDK installs its own.
+//! Natively that is Tokio, though timers also work without it. In a guest the SDK installs its own.
 
 use std::fmt;
 use std::pin::Pin;
@@ -20,9 +20,14 @@ use crate::send::BoxFuture;
 ///
 /// # Panics
 ///
-/// Natively, outside a Tokio runtime with its timer enabled.
+/// In a Tokio runtime whose timer is not enabled. Outside any runtime it works.
 pub fn sleep(duration: Duration) -> Sleep {
     Sleep(imp::sleep(duration))
+}
+
+/// Waits until a time limit is up. Unlike [`sleep`], it asks nothing of the runtime around it.
+pub(crate) fn time_limit(limit: Duration) -> Sleep {
+    Sleep(imp::time_limit(limit))
 }
 
 /// The future of [`sleep`].
@@ -45,17 +50,34 @@ impl fmt::Debug for Sleep {
 
 #[cfg(not(target_family = "wasm"))]
 mod imp {
+    use std::time::Instant;
+
+    use futures_timer::Delay;
+
     use super::{BoxFuture, Context, Duration, Poll};
 
     pub fn sleep(duration: Duration) -> BoxFuture<()> {
+        if tokio::runtime::Handle::try_current().is_err() {
+            return Box::pin(Delay::new(duration));
+        }
         // A deadline must be seen even when the work that it bounds has spent the task's budget.
         Box::pin(tokio::task::unconstrained(tokio::time::sleep(duration)))
     }
 
+    /// Tokio cannot be asked whether its timer is enabled, so that is used only where it must be.
+    pub fn time_limit(limit: Duration) -> BoxFuture<()> {
+        if is_simulated() { sleep(limit) } else { Box::pin(Delay::new(limit)) }
+    }
+
+    /// Whether Tokio's clock has parted from the system's, as it does in a test that pauses it.
+    fn is_simulated() -> bool {
+        let (before, tokios) = (Instant::now(), tokio::time::Instant::now().into_std());
+        !(before..=Instant::now()).contains(&tokios)
+    }
+
     /// The clock of events.
     pub fn now() -> Duration {
-        static ORIGIN: std::sync::LazyLock<std::time::Instant> =
-            std::sync::LazyLock::new(std::time::Instant::now);
+        static ORIGIN: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(Instant::now);
         ORIGIN.elapsed()
     }
 
@@ -129,6 +151,8 @@ mod imp {
     pub fn sleep(duration: Duration) -> BoxFuture<()> {
         (runtime().sleep)(duration)
     }
+
+    pub use sleep as time_limit;
 
     pub fn spawn(task: BoxFuture<()>) {
         (runtime().spawn)(task);

@@ -71,7 +71,7 @@ impl Loaded {
         let function = Method { name: function.into(), expected: None };
         let reply = self
             .deployment()
-            .job(&function, Request { arguments: reader.rest(), limits, followers: 0 })?
+            .job(&function, Request { arguments: reader.rest(), limits, ..Request::default() })?
             .spawn(birth);
         Ok(Reply::later(async move { undelivered.deliver(reply.outcome().await?) }))
     }

@@ -8,8 +8,8 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::task::AtomicWaker;
 
+use crate::runtime::{self, Sleep};
 use crate::scope::Parent;
-use crate::{Sleep, sleep};
 
 /// Ends a [`Circuit`](super::Circuit) from any task or thread.
 #[derive(Clone, Debug)]
@@ -73,7 +73,7 @@ impl Stops {
             return Some(Stop::Cancelled);
         }
         let (limit, timer) = self.time_limit.as_mut()?;
-        let timer = timer.get_or_insert_with(|| sleep(*limit));
+        let timer = timer.get_or_insert_with(|| runtime::time_limit(*limit));
         timer.poll_unpin(cx).is_ready().then_some(Stop::TimeLimit(*limit))
     }
 }

@@ -118,7 +118,7 @@ impl<T> Circuit<T> {
     }
 
     /// Fails it with [`Timeout`](crate::ErrorKind::Timeout) once `limit` has passed since it was
-    /// first polled. Natively this needs Tokio's timer, as [`sleep`](crate::sleep) does.
+    /// first polled.
     pub fn time_limit(mut self, limit: Duration) -> Self {
         if let Some(run) = &mut self.run {
             run.stops.set_time_limit(limit);

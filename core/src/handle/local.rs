@@ -2,7 +2,9 @@
 
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{Either, select};
@@ -10,7 +12,7 @@ use futures::future::{Either, select};
 use super::{METHODS, Method, Object, Reply, Request, Serve, interface};
 use crate::error::log_unreceived;
 use crate::value::{Payload, Reader};
-use crate::{Error, ErrorKind, Frame, MaybeSend, MaybeSync, sleep};
+use crate::{Error, ErrorKind, Frame, MaybeSend, MaybeSync, Result, runtime};
 
 pub struct Local<I: ?Sized, T> {
     /// `None` only while this is dropped.
@@ -28,7 +30,7 @@ impl<I: Serve<T> + ?Sized, T: MaybeSend + MaybeSync + 'static> Object for Local<
     fn start(
         self: Arc<Self>,
         method: &Method,
-        Request { arguments, limits, .. }: Request,
+        Request { arguments, limits, executor, .. }: Request,
     ) -> Reply {
         if method.name == METHODS {
             return Reply::Ready(Payload::of(I::METHODS));
@@ -38,20 +40,22 @@ impl<I: Serve<T> + ?Sized, T: MaybeSend + MaybeSync + 'static> Object for Local<
             Err(error) => return self.locate(error, &method.name).into(),
         };
         let object = self.object.clone().expect("it is not being dropped");
-        let call =
-            AssertUnwindSafe(I::dispatch(object, index, Reader::new(arguments))).catch_unwind();
-        let call =
-            call.map(|caught| caught.unwrap_or_else(|panic| Err(Error::from_panic(&*panic))));
+        let call = I::dispatch(object, index, Reader::new(arguments));
+        let deadline = limits.timeout.map(Deadline::after);
+        let call = async move {
+            let caught = AssertUnwindSafe(call).catch_unwind().await;
+            let outcome = caught.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
+            // No timer can interrupt a method that blocks.
+            deadline.filter(Deadline::has_passed).map_or(outcome, |late| Err(late.error()))
+        };
+        let call = match executor {
+            Some(executor) => Either::Left(executor.run(Box::pin(call))),
+            None => Either::Right(call),
+        };
         Reply::later(async move {
-            let outcome = match limits.timeout {
+            let outcome = match deadline {
+                Some(deadline) => select(pin!(call), pin!(deadline.passed())).await.factor_first().0,
                 None => call.await,
-                Some(timeout) => match select(call, sleep(timeout)).await {
-                    Either::Left((outcome, _)) => outcome,
-                    Either::Right(_) => Err(Error::new(
-                        ErrorKind::Timeout,
-                        format!("the call ran past its timeout of {timeout:?}"),
-                    )),
-                },
             };
             outcome.map_err(|error| self.locate(error, &I::METHODS[index].name))
         })
@@ -72,5 +76,36 @@ impl<I: ?Sized, T> Drop for Local<I, T> {
         if let Err(panic) = catch_unwind(AssertUnwindSafe(|| drop(self.object.take()))) {
             log_unreceived(&Error::from_panic(&*panic));
         }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Deadline {
+    start: Duration,
+    timeout: Duration,
+}
+
+impl Deadline {
+    fn after(timeout: Duration) -> Self {
+        Self { start: runtime::now(), timeout }
+    }
+
+    fn left(&self) -> Duration {
+        self.timeout.saturating_sub(runtime::now().saturating_sub(self.start))
+    }
+
+    fn has_passed(&self) -> bool {
+        self.left().is_zero()
+    }
+
+    /// Sets no timer until it is polled, which spares one for a method that ends at once.
+    async fn passed(self) -> Result<Payload> {
+        runtime::time_limit(self.left()).await;
+        Err(self.error())
+    }
+
+    fn error(self) -> Error {
+        let message = format!("the call ran past its timeout of {:?}", self.timeout);
+        Error::new(ErrorKind::Timeout, message)
     }
 }

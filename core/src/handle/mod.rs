@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 pub use call::Call;
 pub use interface::{Interface, Serve, Signature, Untyped};
-pub use object::{METHODS, Method, Object, Reply, Request, SPAWN, Tighter};
+pub use object::{Executor, METHODS, Method, Object, Reply, Request, SPAWN, Tighter};
 use serde::de::{DeserializeOwned, Error as _};
 use serde::ser::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};

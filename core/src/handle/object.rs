@@ -55,6 +55,14 @@ pub struct Request {
     pub limits: Tighter,
     /// How many calls its caller made after this one, before it sent this one.
     pub followers: usize,
+    /// Where the method runs, if it is a host object's. With `None`, it runs where it is polled.
+    pub executor: Option<Arc<dyn Executor>>,
+}
+
+/// Runs the methods of host objects away from their caller, which they then cannot block.
+pub trait Executor: MaybeSend + MaybeSync {
+    /// Gives a future that stands for `method`. Methods begin in the order of those futures' first polls.
+    fn run(self: Arc<Self>, method: BoxFuture<Result<Payload>>) -> BoxFuture<Result<Payload>>;
 }
 
 /// Limits that hold where they are below the callee's own.

@@ -37,6 +37,10 @@ section! {
         queue: Option<usize> = None, Or("none", Count(0, u32::MAX as u64));
         /// How long a call may wait for a slot before it is `overloaded`.
         queue_timeout: Option<Duration> = None, Or("none", Time::POSITIVE);
+        /// Whether a call that is usually quick may start on its caller's thread.
+        in_place: bool = true, Flag;
+        /// Threads on which host objects' methods run for one guest. Further methods wait.
+        method_threads: usize = 64, Count(1, 4096);
     }
 }
 

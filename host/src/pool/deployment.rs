@@ -74,7 +74,7 @@ impl Deployment {
     pub fn job(
         self: Arc<Self>,
         function: &Method,
-        Request { arguments, limits, followers }: Request,
+        Request { arguments, limits, followers, .. }: Request,
     ) -> Result<Job> {
         let mut budget = self.code.budget();
         let checked = self.code.find(function).and_then(|function| {

@@ -40,6 +40,7 @@ impl Job {
     pub fn start(mut self) -> Reply {
         let here = self.share.is_none()
             && self.birth.is_none()
+            && self.deployment.code().policy().pool.in_place
             && self.deployment.quickness[self.request.function()].suits(self.followers);
         let mut running = match self.ticket().map(|it| it.metered(self.deployment.code().meters()))
         {

@@ -101,7 +101,7 @@ impl Running {
                 Progress::BecameWorker => self.follow(caller).await,
             },
         };
-        let (error, _) = self.conclude(Err(error));
+        let error = self.conclude(Err(error), Instant::now());
         let Account { deployment, function, .. } = &self.account;
         let (waits, grace) = (
             deployment.code().function(*function).waits(),
@@ -126,7 +126,7 @@ impl Running {
             error = pool.cancellation(&mut caller) => Err(error),
             outcome = function => outcome,
         };
-        let (outcome, _) = account.close(outcome);
+        let outcome = account.close(outcome, Instant::now());
         drop(account);
         caller.answer(outcome);
     }
@@ -135,29 +135,29 @@ impl Running {
     pub fn finish(mut self, outcome: Result<Payload>) -> Result<Payload> {
         let clean = self.reusable && self.isolate.settle(&self.account.deployment.pool.0.runtime);
         self.isolate.link().relays.end(self.id);
-        let (outcome, now) = self.conclude(outcome);
-        if clean {
+        let now = Instant::now();
+        let outcome = self.conclude(self.deadline.enforce(now, outcome), now);
+        if clean && now < self.deadline.at {
             self.account.deployment.shelf.offer(self.isolate, now);
         }
         outcome
     }
 
-    fn conclude(&mut self, outcome: Result<Payload>) -> (Result<Payload>, Instant) {
+    fn conclude(&mut self, outcome: Result<Payload>, now: Instant) -> Result<Payload> {
         self.isolate.link().output.flush();
-        self.account.close(outcome.map_err(|error| self.isolate.with_output(error)))
+        self.account.close(outcome.map_err(|error| self.isolate.with_output(error)), now)
     }
 }
 
 impl Account {
-    fn close(&mut self, outcome: Result<Payload>) -> (Result<Payload>, Instant) {
-        let now = Instant::now();
+    fn close(&mut self, outcome: Result<Payload>, now: Instant) -> Result<Payload> {
         if let Some(stopwatch) = self.stopwatch.take() {
             stopwatch.stop(now - self.started);
         }
         let bytes = self.bytes + outcome.as_ref().map_or(0, Payload::size);
         self.deployment.quickness[self.function].note(now - self.started, bytes);
         self.ticket.record(outcome.as_ref().err().map(Error::kind), Some(now - self.started));
-        (outcome.map_err(|error| self.locate(error)), now)
+        outcome.map_err(|error| self.locate(error))
     }
 
     fn locate(&self, error: Error) -> Error {

@@ -86,7 +86,7 @@ impl Budget {
     ///
     /// Calls for guests on other hosts queue if `abroad` has no place, which is also their family.
     pub fn inherit(&mut self, abroad: &Arc<Semaphore>) -> Result<Option<Share>> {
-        let Ok(parent) = LINEAGE.try_with(Arc::clone) else { return Ok(None) };
+        let Some(parent) = Lineage::current() else { return Ok(None) };
         let Nesting { depth, limit, memory, fuel } = parent.nesting;
         if depth >= limit {
             let message = format!("calls nest deeper than `limits.nested_depth` of {limit}");
@@ -141,6 +141,16 @@ impl Budget {
 }
 
 impl Lineage {
+    /// That of the guest's call for which a call is being made.
+    pub(super) fn current() -> Option<Arc<Self>> {
+        LINEAGE.try_with(Arc::clone).ok()
+    }
+
+    /// The places that are left among the call's `limits.nested_calls`.
+    pub(super) fn shares(&self) -> Option<Arc<Semaphore>> {
+        self.family.as_ref().map(|(family, _)| family.clone())
+    }
+
     pub(super) fn on_behalf_of<T>(
         self: &Arc<Self>,
         caller: &Arc<Link>,
@@ -177,6 +187,15 @@ impl Deadline {
         let due = || Instant::now() >= self.at;
         poll_fn(|cx| if due() { Poll::Ready(()) } else { timer.as_mut().poll(cx) }).await;
         self.error()
+    }
+
+    /// Makes a timeout of an outcome that came too late. One from a call beneath keeps its path.
+    pub fn enforce<T>(self, now: Instant, outcome: Result<T>) -> Result<T> {
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::Timeout => Err(error),
+            _ if now >= self.at => Err(self.error()),
+            outcome => outcome,
+        }
     }
 
     pub fn error(self) -> Error {

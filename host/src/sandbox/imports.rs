@@ -102,7 +102,7 @@ impl host::Host for State {
         let method = wit::Signature::from(wire::signature(Signature::from(method))).into();
         let filed = self.lift(arguments, "the arguments")?.and_then(|arguments| {
             let (request, lineage) =
-                (Request { arguments, limits, followers: 0 }, self.budget.lineage(&self.link));
+                (Request { arguments, limits, ..Request::default() }, self.budget.lineage(&self.link));
             self.link.outbox.file(
                 Outgoing {
                     target,

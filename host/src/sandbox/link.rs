@@ -17,7 +17,7 @@ use super::output::Output;
 use super::probe::Probe;
 use super::program::{Linked, Program};
 use super::{Deadline, Isolate};
-use crate::config::Limits;
+use crate::config::{Limits, Policy};
 use crate::meters::Meters;
 
 /// The rest of the host, as one guest's isolates reach it.
@@ -93,6 +93,10 @@ impl Link {
             program: program.clone(),
             linked: linked.clone(),
         })
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.program.policy
     }
 
     pub fn limits(&self) -> &Limits {

@@ -98,15 +98,15 @@ impl Driver {
             let _runtime = resident.workers.runtime.enter();
             isolate.poll_with(Message::Invoke(id, invocation), &mut Context::from_waker(waker))
         };
-        let took = start.elapsed();
+        let (took, deadline) = (start.elapsed(), Deadline::after(start, timeout));
         resident.cpu_nanoseconds.fetch_add(took.as_nanos() as u64, Ordering::Relaxed);
         resident.quickness.note(took, 0);
         let begun = match link.mailbox.take_answer_to(id) {
             Some(outcome) => {
                 resident.answered.fetch_add(1, Ordering::Relaxed);
-                Begun::Answered(outcome)
+                Begun::Answered(deadline.enforce(start + took, outcome))
             }
-            None => Begun::Open(id, inbox.expect(id, Deadline::after(start, timeout), false)),
+            None => Begun::Open(id, inbox.expect(id, deadline, false)),
         };
         if matches!((&begun, status), (Begun::Answered(_), Status::Idle)) && link.outbox.is_empty()
         {
@@ -132,7 +132,6 @@ impl Driver {
         let idle = self.run_guest(cx)?;
         let now = Instant::now();
         let deaf_at = self.check_hearing(idle, now)?;
-        self.expire(now)?;
         let Resident { inbox, link, services, .. } = &*self.resident;
         inbox.admit(link);
 
@@ -161,7 +160,7 @@ impl Driver {
         Continue(())
     }
 
-    /// Gives the guest a slice and passes its answers on. Says whether it has returned.
+    /// Gives the guest a slice, and ends the calls that are overdue or answered. Says whether it has returned.
     fn run_guest(&mut self, cx: &mut Context<'_>) -> ControlFlow<Exit, bool> {
         let link = self.resident.link.clone();
         let (asked, before) = (link.probe.is_asked(), cpu_nanoseconds());
@@ -169,6 +168,8 @@ impl Driver {
         let took = cpu_nanoseconds().saturating_sub(before);
         self.resident.cpu_nanoseconds.fetch_add(took, Ordering::Relaxed);
         self.resident.quickness.note(Duration::from_nanos(took), 0);
+        // First, so that an answer which came too late finds nobody waiting.
+        self.expire(Instant::now())?;
         while let Some((id, outcome)) = link.mailbox.take_answer() {
             self.pass_on(id, outcome)?;
         }

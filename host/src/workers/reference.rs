@@ -73,6 +73,7 @@ impl Reference {
         }
         // A guest's call begins on another guest's turn, and those must not stack up.
         if resident.quickness.is_quick()
+            && link.policy().pool.in_place
             && Nesting::current().is_none()
             && Audience::current().is_none()
             && let Some(Some(driver)) = resident.seat.try_lock().as_deref_mut()
