@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use isolatch::__private::{
-    Audience, Forwarder, Interest, Method, Payload, Relay, Reply, Request, Tighter, log_unreceived,
+    Audience, Executor, Forwarder, Interest, Method, Payload, Relay, Reply, Request, Tighter, log_unreceived,
     start_call,
 };
 use isolatch::gateway::{calling_guest, visiting};
@@ -52,6 +52,8 @@ pub struct Session {
     awaited: Mutex<Option<HashMap<u64, Awaited>>>,
     calls: AtomicU64,
     serving: Mutex<HashMap<u64, AbortOnDropHandle<()>>>,
+    /// Runs the methods that the peer's guests call on host objects.
+    executor: Arc<dyn Executor>,
     /// The revision of this host's anchors that the peer has been sent.
     anchors_sent: Mutex<Option<u64>>,
 }
@@ -77,6 +79,7 @@ impl Session {
             awaited: Mutex::new(Some(HashMap::new())),
             calls: AtomicU64::new(0),
             serving: Mutex::default(),
+            executor: membership.gateway.executor(),
             anchors_sent: Mutex::default(),
         })
     }
@@ -302,7 +305,8 @@ impl Session {
             let (object, method) =
                 (self.resolve(membership, target)?, Method { name: method.into(), expected });
             let limits = Tighter { timeout, memory, fuel };
-            let request = Request { arguments, limits, ..Request::default() };
+            let executor = guest.is_some().then(|| self.executor.clone());
+            let request = Request { arguments, limits, followers: 0, executor };
             let audience =
                 interest.map(|interest| Audience::and(None, self.forwarder(id, interest)));
             Ok(Audience::over(audience.as_ref(), || {

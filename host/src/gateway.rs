@@ -6,11 +6,14 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
+use isolatch_core::__private::Executor;
 use isolatch_core::node::{Change, GuestHandle};
 use isolatch_core::{Handle, Result, Worker};
 use tokio::sync::broadcast;
 
 use crate::loaded::Loaded;
+use crate::method_threads::MethodThreads;
+use crate::sandbox::MethodQueue;
 pub use crate::source::Wasm;
 pub use crate::workers::{Caller, Incident, Peers, Token, calling_guest, visiting};
 use crate::{Guest, Host, Source};
@@ -66,6 +69,12 @@ impl Gateway {
 
     pub fn node(&self) -> Handle {
         self.0.node().__handle().clone()
+    }
+
+    /// Where host objects' methods run for the guests of one other host.
+    pub fn executor(&self) -> Arc<dyn Executor> {
+        let threads = MethodThreads::new(&self.0.config().pool);
+        MethodQueue::new(threads, self.0.workers().runtime().clone())
     }
 
     pub fn connect(&self, peers: Weak<dyn Peers>) {

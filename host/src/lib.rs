@@ -26,6 +26,7 @@ mod guest;
 mod host;
 mod loaded;
 mod meters;
+mod method_threads;
 pub mod pool;
 pub mod profile;
 mod quickness;
@@ -44,6 +45,7 @@ pub use guest::Guest;
 pub use host::Host;
 #[doc(inline)]
 pub use isolatch_macros::{circuit_in_host as circuit, interface_in_host as interface};
+pub use method_threads::blocking;
 pub use pool::Pool;
 pub use profile::Profiler;
 pub use sandbox::{Function, compile_in_child_processes};

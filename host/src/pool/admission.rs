@@ -1,33 +1,23 @@
-//! Who runs next.
-//!
-//! Each guest's calls wait in a lane of their own, first come first served. A free slot goes to
-//! the lanes in turn, so one guest's flood cannot starve another.
+//! Who runs next: a call takes a free slot, or waits in the queue for a slot or a loan.
 
 use std::collections::BTreeMap;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use isolatch_core::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use tokio::sync::{Notify, oneshot};
+use tokio::time::timeout_at;
 
 use super::Pool;
+use super::lending::Lender;
+use super::queue::{Admitted, Arrival, Lane, Queue, Turn, Which};
 use super::stats::{Stats, Totals};
+use crate::config::Policy;
 use crate::meters::{CallMeter, Meters};
-use crate::sandbox::Share;
-
-/// A guest's place among the queues.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Lane(u64);
-
-impl Lane {
-    pub fn new() -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(1);
-        Self(NEXT.fetch_add(1, Ordering::Relaxed))
-    }
-}
+use crate::sandbox::{Link, Share};
 
 pub struct Admission {
     size: usize,
@@ -38,34 +28,33 @@ pub struct Admission {
 #[derive(Default)]
 struct State {
     running: usize,
+    /// It includes the calls that run on loans.
     nested: usize,
-    /// No lane in here is empty. Within each, the key is the order of arrival.
-    lanes: BTreeMap<Lane, BTreeMap<u64, oneshot::Sender<()>>>,
-    served_last: Lane,
-    arrivals: u64,
+    queue: Queue,
+    loans: BTreeMap<Arrival, Loan>,
+    /// When a slot last went to a call in the queue.
+    handed_on: Option<Instant>,
     closed: bool,
     totals: Totals,
 }
 
-impl State {
-    fn dequeue(&mut self, lane: Lane, number: u64) -> Option<oneshot::Sender<()>> {
-        let waiters = self.lanes.get_mut(&lane)?;
-        let waiter = waiters.remove(&number);
-        if waiters.is_empty() {
-            self.lanes.remove(&lane);
-        }
-        waiter
-    }
+/// The use of another call's slot, while that call waits on a host object.
+struct Loan {
+    /// A place among the lender's `limits.nested_calls`.
+    share: Share,
+    /// When it was made, if only a stall suggested that the lender waits for this call.
+    guessed: Option<Instant>,
+}
 
+impl State {
     /// Passes a slot that has come free to the next in line.
-    fn hand_on(&mut self) -> Option<oneshot::Sender<()>> {
-        let later = self.lanes.range(Lane(self.served_last.0 + 1)..);
-        let Some((&lane, waiters)) = later.chain(&self.lanes).next() else {
-            self.running -= 1;
-            return None;
-        };
-        self.served_last = lane;
-        self.dequeue(lane, *waiters.keys().next()?)
+    fn hand_on(&mut self) -> Option<Turn> {
+        let next = self.queue.pop();
+        match next {
+            Some(_) => self.handed_on = Some(Instant::now()),
+            None => self.running -= 1,
+        }
+        next
     }
 }
 
@@ -80,13 +69,41 @@ impl Admission {
 
     pub fn stats(&self) -> Stats {
         let state = self.state.lock();
-        let queued = state.lanes.values().map(BTreeMap::len).sum();
+        let queued = state.queue.len();
         Stats { running: state.running, nested: state.nested, queued, ..state.totals.snapshot() }
     }
 
     pub fn load(&self) -> usize {
         let state = self.state.lock();
-        state.running + state.nested + state.lanes.values().map(BTreeMap::len).sum::<usize>()
+        state.running + state.nested + state.queue.len()
+    }
+
+    pub fn has_queue(&self) -> bool {
+        !self.state.lock().queue.is_empty()
+    }
+
+    /// Lets a queued call in on a loan, unless there are `most` already. Says whether it did.
+    pub fn lend(&self, which: Which, share: Share, most: usize) -> bool {
+        let mut state = self.state.lock();
+        if state.loans.len() >= most {
+            return false;
+        }
+        let Some((arrival, turn)) = state.queue.take(which) else { return false };
+        let guessed = (which != Which::FromHostTask).then(Instant::now);
+        state.loans.insert(arrival, Loan { share, guessed });
+        state.nested += 1;
+        drop(state);
+        // If its ticket is being dropped, that ends the loan.
+        let _ = turn.send(Admitted::Loan);
+        true
+    }
+
+    /// Whether the queue has stood still for `stall`, and as long again for each call that runs on a guess.
+    pub fn is_stalled(&self, stall: Duration) -> bool {
+        let state = self.state.lock();
+        let guesses = state.loans.values().filter_map(|loan| loan.guessed);
+        let patience = stall * (1 + guesses.clone().count() as u32);
+        guesses.chain(state.handed_on).max().is_none_or(|moved| moved.elapsed() >= patience)
     }
 
     /// Counts a call that failed before it could ask for a slot.
@@ -129,11 +146,11 @@ pub struct Ticket {
 enum Claim {
     Queued {
         lane: Lane,
-        number: u64,
-        since: Instant,
-        turn: oneshot::Receiver<()>,
+        arrival: Arrival,
+        turn: oneshot::Receiver<Admitted>,
     },
     Slot,
+    Loan(Arrival),
     /// Its parent holds a slot. If it waited for one of its own, nesting could deadlock.
     Nested {
         _share: Share,
@@ -141,8 +158,8 @@ enum Claim {
 }
 
 impl Ticket {
-    /// Takes a slot, or else a place in a lane that holds at most `cap`.
-    pub fn take(pool: &Pool, lane: Lane, cap: Option<usize>) -> Result<Self> {
+    /// Takes a slot, or else a place in the lane.
+    pub fn take(pool: &Pool, lane: Lane, policy: &Policy) -> Result<Self> {
         let admission = &pool.0.admission;
         let mut state = admission.state.lock();
         if state.closed {
@@ -152,18 +169,25 @@ impl Ticket {
             state.running += 1;
             return Ok(Self::new(pool, Claim::Slot));
         }
-        let queued = state.lanes.get(&lane).map_or(0, BTreeMap::len);
-        if cap.is_some_and(|cap| queued >= cap) {
+        let is_from_host_task =
+            Handle::try_current().is_ok_and(|current| current.id() == pool.0.runtime.id());
+        // Such a call may be about to get a loan, so a queue that is full must not refuse it.
+        let extra = if is_from_host_task { policy.limits.nested_calls } else { 0 };
+        let queued = state.queue.len_of(lane);
+        if policy.pool.queue.is_some_and(|cap| queued >= cap + extra) {
             let size = admission.size;
             let message = format!(
                 "all {size} slots (`pool.size`) are busy, and {queued} calls wait (`pool.queue`)"
             );
             return Err(Error::new(ErrorKind::Overloaded, message));
         }
-        state.arrivals += 1;
-        let (number, (sender, turn)) = (state.arrivals, oneshot::channel());
-        state.lanes.entry(lane).or_default().insert(number, sender);
-        Ok(Self::new(pool, Claim::Queued { lane, number, since: Instant::now(), turn }))
+        let (is_first, (sender, turn)) = (state.queue.is_empty(), oneshot::channel());
+        let arrival = state.queue.push(lane, sender, is_from_host_task);
+        drop(state);
+        if is_first || is_from_host_task {
+            pool.0.lenders.wake();
+        }
+        Ok(Self::new(pool, Claim::Queued { lane, arrival, turn }))
     }
 
     pub fn nested(pool: &Pool, share: Share) -> Self {
@@ -192,20 +216,36 @@ impl Ticket {
         matches!(self.claim, Claim::Queued { .. })
     }
 
+    /// Offers its slot to other calls, for whenever the guest in `link` waits on a host object.
+    /// A nested call has none to offer: its parent's offer covers it.
+    pub fn lender(&self, link: &Arc<Link>) -> Option<Lender> {
+        let shares = match &self.claim {
+            Claim::Slot => None,
+            Claim::Loan(arrival) => {
+                let state = self.pool.0.admission.state.lock();
+                Some(state.loans.get(arrival)?.share.semaphore().clone())
+            }
+            Claim::Queued { .. } | Claim::Nested { .. } => return None,
+        };
+        Some(Lender::enrol(&self.pool, link, shares))
+    }
+
     /// Waits for the slot, for at most `patience` since it joined the queue.
     pub async fn admitted(&mut self, patience: Option<Duration>) -> Result<()> {
-        let Claim::Queued { since, turn, .. } = &mut self.claim else { return Ok(()) };
-        let since = *since;
-        match patience {
-            Some(patience) => drop(tokio::time::timeout_at((since + patience).into(), turn).await),
-            None => drop(turn.await),
-        }
-        let waited = *self.waited.insert(since.elapsed());
+        let Claim::Queued { arrival, ref mut turn, .. } = self.claim else { return Ok(()) };
+        let admitted = match patience {
+            Some(patience) => timeout_at((arrival.at + patience).into(), turn).await.ok(),
+            None => Some(turn.await),
+        };
+        let waited = *self.waited.insert(arrival.at.elapsed());
         if let Some(patience) = patience.filter(|&patience| waited >= patience) {
             let message = format!("no slot came free within `pool.queue_timeout` of {patience:?}");
             return Err(Error::new(ErrorKind::Overloaded, message));
         }
-        self.claim = Claim::Slot;
+        self.claim = match admitted {
+            Some(Ok(Admitted::Loan)) => Claim::Loan(arrival),
+            _ => Claim::Slot,
+        };
         self.meter.iter_mut().for_each(CallMeter::admit);
         Ok(())
     }
@@ -225,10 +265,15 @@ impl Drop for Ticket {
         self.waited.into_iter().for_each(|waited| state.totals.queueing.record(waited));
         self.ran.into_iter().for_each(|ran| state.totals.running.record(ran));
         let next = match self.claim {
-            // One that is no longer in its lane has been handed a slot.
-            Claim::Queued { lane, number, .. } if state.dequeue(lane, number).is_some() => None,
+            Claim::Queued { lane, arrival, .. } if state.queue.remove(lane, arrival).is_some() => None,
+            // One that is no longer in its lane has been given a loan or a slot.
+            Claim::Queued { arrival, .. } | Claim::Loan(arrival) if state.loans.remove(&arrival).is_some() => {
+                state.nested -= 1;
+                self.pool.0.lenders.wake();
+                None
+            }
             Claim::Queued { .. } | Claim::Slot => state.hand_on(),
-            Claim::Nested { .. } => {
+            Claim::Loan(_) | Claim::Nested { .. } => {
                 state.nested -= 1;
                 None
             }
@@ -237,7 +282,7 @@ impl Drop for Ticket {
         drop(state);
         if let Some(next) = next {
             // If its ticket is being dropped, that passes the slot on.
-            let _ = next.send(());
+            let _ = next.send(Admitted::OwnSlot);
         }
         if closed {
             admission.emptied.notify_waiters();
@@ -256,13 +301,17 @@ mod tests {
     }
 
     fn pool_of_one() -> Pool {
-        Pool::new(1, tokio::runtime::Handle::current())
+        Pool::new(1, Handle::current())
+    }
+
+    fn take(pool: &Pool, lane: Lane) -> Ticket {
+        Ticket::take(pool, lane, &crate::Config::default().policy(None)).unwrap()
     }
 
     #[tokio::test]
     async fn a_slot_that_is_never_taken_up_goes_to_the_next_in_line() {
         let (pool, lane) = (pool_of_one(), Lane::new());
-        let [first, second, mut third] = [(); 3].map(|()| Ticket::take(&pool, lane, None).unwrap());
+        let [first, second, mut third] = [(); 3].map(|()| take(&pool, lane));
         drop(first);
         assert!(!admitted(&mut third));
         drop(second);
@@ -272,10 +321,22 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_loan_that_is_never_taken_up_gives_back_its_share_and_no_slot() {
+        let (pool, lane) = (pool_of_one(), Lane::new());
+        let [_running, borrower, mut third] = [(); 3].map(|()| take(&pool, lane));
+        let shares = Arc::new(tokio::sync::Semaphore::new(1));
+        assert!(pool.0.admission.lend(Which::Oldest, shares.clone().try_acquire_owned().unwrap(), 1));
+        assert_eq!(pool.stats().nested, 1);
+        drop(borrower);
+        assert!(!admitted(&mut third));
+        assert_eq!((pool.stats().nested, shares.available_permits()), (0, 1));
+    }
+
+    #[tokio::test]
     async fn lanes_take_turns() {
         let (pool, busy, quiet) = (pool_of_one(), Lane::new(), Lane::new());
         let [running, second, mut third, mut latecomer] =
-            [busy, busy, busy, quiet].map(|lane| Ticket::take(&pool, lane, None).unwrap());
+            [busy, busy, busy, quiet].map(|lane| take(&pool, lane));
         drop((running, second));
         assert!(admitted(&mut latecomer));
         assert!(!admitted(&mut third));

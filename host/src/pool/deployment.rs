@@ -7,11 +7,11 @@ use isolatch_core::__private::{Audience, Method, Request};
 use isolatch_core::{Error, ErrorKind, Result};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::admission::Lane;
+use super::queue::Lane;
 use super::shelf::Shelf;
 use super::{Job, Pool, spawn};
 use crate::quickness::Quickness;
-use crate::sandbox::{Budget, Code, Isolate, Outside, Stay};
+use crate::sandbox::{Budget, Code, Isolate, Outside, Stay, Wait};
 
 pub struct Deployment {
     pub(super) pool: Pool,
@@ -88,6 +88,7 @@ impl Deployment {
                 request,
                 budget,
                 share,
+                wait: Wait::on_isolate(),
                 followers,
                 birth: None,
                 audience: Audience::current().map(|audience| (audience, Instant::now())),

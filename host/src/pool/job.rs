@@ -12,7 +12,7 @@ use super::admission::Ticket;
 use super::running::{Progress, Running};
 use super::{Deployment, Pool};
 use crate::receipt::{Caller, Receipt};
-use crate::sandbox::{Birth, Budget, Request, Share};
+use crate::sandbox::{Birth, Budget, Request, Share, Wait};
 
 pub struct Job {
     pub(super) deployment: Arc<Deployment>,
@@ -20,6 +20,8 @@ pub struct Job {
     pub(super) budget: Budget,
     /// Only a nested call has one.
     pub(super) share: Option<Share>,
+    /// Only a call that a guest makes has one.
+    pub(super) wait: Option<Wait>,
     pub(super) followers: usize,
     pub(super) birth: Option<Birth>,
     /// Who listens, and when the call was made.
@@ -35,8 +37,8 @@ impl Job {
 
     /// Joins the queue, and runs on the pool's threads.
     ///
-    /// But a function that has been quick begins on this thread, since waking another would
-    /// take longer than the call. It moves if it then waits, or runs for more than two ticks.
+    /// But with `pool.in_place`, a function that has been quick begins on this thread, since waking
+    /// another would take longer than the call. It moves if it then waits, or runs for two ticks.
     pub fn start(mut self) -> Reply {
         let here = self.share.is_none()
             && self.birth.is_none()
@@ -68,7 +70,7 @@ impl Job {
         if let Some(share) = self.share.take() {
             return Ok(Ticket::nested(pool, share));
         }
-        Ticket::take(pool, *lane, self.deployment.code().policy().pool.queue).map_err(|error| {
+        Ticket::take(pool, *lane, self.deployment.code().policy()).map_err(|error| {
             pool.0.admission.count_refusal(error.kind());
             self.deployment.code().meters().functions.count(Some(error.kind()));
             self.locate(error)

@@ -3,6 +3,8 @@
 mod admission;
 mod deployment;
 mod job;
+mod lending;
+mod queue;
 mod running;
 mod shelf;
 mod stats;
@@ -16,6 +18,7 @@ use std::time::Duration;
 use admission::Admission;
 pub(crate) use deployment::Deployment;
 pub(crate) use job::Job;
+use lending::Lenders;
 pub use stats::Stats;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
@@ -31,6 +34,7 @@ pub struct Pool(Arc<Shared>);
 
 struct Shared {
     admission: Admission,
+    lenders: Lenders,
     runtime: Handle,
     /// Fires when a shutdown's grace period is over.
     stopped: CancellationToken,
@@ -43,13 +47,16 @@ struct Shared {
 impl Pool {
     pub(crate) fn new(size: usize, runtime: Handle) -> Self {
         let (stopped, idle) = Default::default();
-        Self(Arc::new(Shared {
+        let pool = Self(Arc::new(Shared {
             admission: Admission::new(size),
+            lenders: Lenders::default(),
             runtime,
             stopped,
             idle,
             abroad: Arc::new(Semaphore::new(NESTED_FROM_ABROAD)),
-        }))
+        }));
+        pool.0.runtime.spawn(lending::run(pool.clone()));
+        pool
     }
 
     /// How many calls run at once: `pool.size`, or what "auto" came to.

@@ -12,7 +12,7 @@ use super::admission::Ticket;
 use super::stopwatch::Stopwatch;
 use super::{Deployment, Job, Pool};
 use crate::receipt::Caller;
-use crate::sandbox::{Deadline, Isolate, Status, unanswered};
+use crate::sandbox::{Deadline, Isolate, Status, Wait, unanswered};
 
 pub struct Running {
     // Dropped before the ticket, so that its memory is free when its slot is.
@@ -32,6 +32,8 @@ struct Account {
     started: Instant,
     /// Only if somebody listens.
     stopwatch: Option<Box<Stopwatch>>,
+    /// That of the guest which made the call.
+    _wait: Option<Wait>,
 }
 
 pub enum Progress {
@@ -42,7 +44,7 @@ pub enum Progress {
 
 impl Running {
     pub fn begin(job: Job, ticket: Ticket) -> Result<Self> {
-        let Job { deployment, request, mut budget, birth, audience, .. } = job;
+        let Job { deployment, request, mut budget, birth, audience, wait, .. } = job;
         let (function, bytes, started) = (request.function(), request.size(), Instant::now());
         let deadline = budget.start(started);
         let reusable = deployment.code().is_standard(&budget);
@@ -52,7 +54,8 @@ impl Running {
                 .and_then(|isolate| birth(isolate.link()).map(|()| isolate)),
             None => deployment.isolate(budget),
         };
-        let mut account = Account { ticket, deployment, function, bytes, started, stopwatch: None };
+        let _wait = wait.zip(isolate.as_ref().ok()).map(|(wait, callee)| wait.reaches(callee.link()));
+        let mut account = Account { ticket, deployment, function, bytes, started, stopwatch: None, _wait };
         match isolate {
             Ok(mut isolate) => {
                 let id = isolate.call(request);
@@ -92,14 +95,26 @@ impl Running {
     /// Sees the call to its end, whatever the guest does.
     pub async fn supervise(mut self, mut caller: Caller) {
         let (pool, deadline) = (self.pool().clone(), self.deadline);
-        let error = tokio::select! {
+        let mut lender = None;
+        let progress = poll_fn(|cx| {
+            let poll = self.poll(cx);
+            let link = self.isolate.link();
+            if poll.is_pending() && lender.is_none() && !link.outbox.is_empty() {
+                lender = self.account.ticket.lender(link);
+            }
+            poll
+        });
+        let progress = tokio::select! {
             biased;
-            error = pool.cancellation(&mut caller) => error,
-            error = deadline.passed() => error,
-            progress = poll_fn(|cx| self.poll(cx)) => return match progress {
-                Progress::Ended(outcome) => caller.answer(self.finish(outcome)),
-                Progress::BecameWorker => self.follow(caller).await,
-            },
+            error = pool.cancellation(&mut caller) => Err(error),
+            error = deadline.passed() => Err(error),
+            progress = progress => Ok(progress),
+        };
+        drop(lender);
+        let error = match progress {
+            Ok(Progress::Ended(outcome)) => return caller.answer(self.finish(outcome)),
+            Ok(Progress::BecameWorker) => return self.follow(caller).await,
+            Err(error) => error,
         };
         let error = self.conclude(Err(error), Instant::now());
         let Account { deployment, function, .. } = &self.account;
@@ -120,6 +135,7 @@ impl Running {
     async fn follow(self, mut caller: Caller) {
         let Self { isolate, mut account, id, deadline, .. } = self;
         let Deployment { pool, outside, .. } = &*account.deployment;
+        let lender = account.ticket.lender(isolate.link());
         let function = outside.lodge(isolate, id, deadline);
         let outcome = tokio::select! {
             biased;
@@ -127,7 +143,7 @@ impl Running {
             outcome = function => outcome,
         };
         let outcome = account.close(outcome, Instant::now());
-        drop(account);
+        drop((lender, account));
         caller.answer(outcome);
     }
 

@@ -13,7 +13,8 @@ use crate::durations::{Durations, Summary};
 pub struct Stats {
     /// Calls that hold a slot.
     pub running: usize,
-    /// Nested calls under way, which run on their parents' slots.
+    /// Nested calls under way, which run on their parents' slots, and calls that run on the slot of a
+    /// guest that waits on a host object.
     pub nested: usize,
     /// Calls that wait for a slot.
     pub queued: usize,

@@ -143,6 +143,7 @@ impl Isolate {
         let mut since = None;
         loop {
             self.step(cx);
+            self.link.waits.set_returned(matches!(self.phase, Phase::Idle(_)));
             if self.initialising
                 && let Some(outcome) = self.link.mailbox.take_answer_to(INIT)
             {

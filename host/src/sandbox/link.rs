@@ -16,7 +16,8 @@ use super::outbox::Outbox;
 use super::output::Output;
 use super::probe::Probe;
 use super::program::{Linked, Program};
-use super::{Deadline, Isolate};
+use super::waits::Waits;
+use super::{Deadline, Isolate, MethodQueue};
 use crate::config::{Limits, Policy};
 use crate::meters::Meters;
 
@@ -27,6 +28,9 @@ pub trait Outside: Any + Send + Sync {
 
     /// The node, with the guest's authority.
     fn node(self: Arc<Self>) -> Handle;
+
+    /// A new queue for one isolate's calls to host objects.
+    fn method_queue(&self) -> Arc<MethodQueue>;
 
     /// A handle to an object that the isolate has sent out. The isolate is a worker from then on.
     fn adopt(self: Arc<Self>, link: &Arc<Link>, object: u64) -> Result<Handle>;
@@ -55,6 +59,7 @@ pub enum Blame {
 pub struct Link {
     pub mailbox: Mailbox,
     pub outbox: Outbox,
+    pub(super) waits: Waits,
     pub output: Output,
     pub probe: Probe,
     pub relays: Relays,
@@ -81,6 +86,7 @@ impl Link {
         Arc::new(Self {
             mailbox: Mailbox::default(),
             outbox: Outbox::default(),
+            waits: Waits::default(),
             output: Output::new(program.name.clone(), program.policy.limits.output),
             probe: Probe::default(),
             relays: Relays::default(),

@@ -17,6 +17,7 @@ mod isolate;
 mod limiter;
 mod link;
 mod mailbox;
+mod methods;
 mod outbox;
 mod output;
 mod probe;
@@ -26,6 +27,7 @@ mod shares;
 mod state;
 mod ticker;
 mod transfer;
+mod waits;
 mod wasi;
 mod wire;
 
@@ -42,9 +44,11 @@ use isolatch_core::{Error, ErrorKind, Result};
 pub use isolate::{Isolate, Status, unanswered};
 pub use link::{Birth, Blame, Link, Outside};
 pub use mailbox::{Invocation, Message};
+pub use methods::MethodQueue;
 use parking_lot::Mutex;
 pub use program::Stay;
 use ticker::Ticker;
+pub use waits::{HostWait, Wait};
 use wasi::Directories;
 pub use wire::{MAX_NAME, check, clip};
 

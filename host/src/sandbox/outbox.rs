@@ -1,11 +1,11 @@
 //! The calls that a guest has made, until it has read their replies.
 //!
 //! A guest only files its calls here. They begin, in order, when it next leaves the thread. So the
-//! callee's code never runs on the guest's stack.
+//! callee's code never runs on the guest's stack. A host object's does not even run on its thread.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
@@ -19,7 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::budget::Lineage;
 use super::mailbox::Message;
 use super::ticker::TICK;
-use super::{Link, wire};
+use super::{Link, MethodQueue, wire};
 use crate::config::{Limits, show_size};
 use crate::threads::spawn;
 
@@ -38,6 +38,7 @@ pub struct Outbox {
     any_filed: AtomicBool,
     /// Most isolates never make a call, and are spared the lock.
     ever_filed: AtomicBool,
+    methods: OnceLock<Arc<MethodQueue>>,
 }
 
 #[derive(Default)]
@@ -140,7 +141,10 @@ impl Link {
                 self.outbox.any_filed.store(false, Ordering::Relaxed);
                 return true;
             };
-            let Outgoing { target, method, request, lineage, audience } = *call;
+            let Outgoing { target, method, mut request, lineage, audience } = *call;
+            if let Some(outside) = &self.outside {
+                request.executor = Some(self.outbox.methods.get_or_init(|| outside.method_queue()).clone());
+            }
             let start = || {
                 Audience::over(audience.as_ref(), || {
                     start_call(target.__object().clone(), &method, request)
@@ -153,7 +157,7 @@ impl Link {
                 }
                 Reply::Later(reply) => Box::pin(lineage.over(reply)),
             };
-            // A host object's method begins at its first poll, and tasks have no order.
+            // A call takes its place in line at its first poll, and tasks have no order.
             if let Poll::Ready(outcome) =
                 reply.as_mut().poll(&mut Context::from_waker(Waker::noop()))
             {

@@ -13,7 +13,7 @@ use isolatch_core::{Error, ErrorKind, Frame, Handle, Result};
 use super::driver::Begun;
 use super::resident::{Resident, gone};
 use crate::receipt::Receipt;
-use crate::sandbox::{self, Invocation, Nesting};
+use crate::sandbox::{self, Invocation, Nesting, Wait};
 
 /// An object that a worker has sent out. It is released when this is dropped.
 struct Offered {
@@ -94,7 +94,8 @@ impl Object for Reference {
     fn start(self: Arc<Self>, method: &Method, request: Request) -> Reply {
         match self.send(method, request).unwrap_or_else(|error| Begun::Answered(Err(error))) {
             Begun::Open(id, receipt) => {
-                Reply::later(Sent { id: Some(id), receipt, method: method.clone(), target: self })
+                let _wait = Wait::on_isolate().map(|wait| wait.reaches(&self.0.resident.link));
+                Reply::later(Sent { id: Some(id), receipt, method: method.clone(), target: self, _wait })
             }
             Begun::Answered(outcome) => {
                 self.count(outcome.as_ref().err().map(Error::kind));
@@ -138,6 +139,8 @@ struct Sent {
     receipt: Receipt,
     method: Method,
     target: Arc<Reference>,
+    /// That of the guest which made the call.
+    _wait: Option<Wait>,
 }
 
 impl Future for Sent {

@@ -20,7 +20,8 @@ use super::reference::Reference;
 use super::resident::{Life, Resident};
 use crate::config::Policy;
 use crate::meters::Level;
-use crate::sandbox::{self, Birth, Deadline, Isolate, Link, Outside};
+use crate::method_threads::MethodThreads;
+use crate::sandbox::{self, Birth, Deadline, Isolate, Link, MethodQueue, Outside};
 
 pub struct Tenant {
     pub name: Arc<str>,
@@ -30,6 +31,7 @@ pub struct Tenant {
     workers: Arc<Workers>,
     guest: Weak<dyn Object>,
     spawns: Arc<Semaphore>,
+    method_threads: Arc<MethodThreads>,
 }
 
 impl Tenant {
@@ -56,6 +58,7 @@ impl Tenant {
             workers: workers.clone(),
             guest,
             spawns: Arc::new(Semaphore::new(policy.limits.spawns)),
+            method_threads: MethodThreads::new(&policy.pool),
         })
     }
 
@@ -135,6 +138,10 @@ impl Outside for Tenant {
 
     fn node(self: Arc<Self>) -> Handle {
         Handle::__of(Arc::new(NodeObject::new(self.workers.clone(), Some(self))))
+    }
+
+    fn method_queue(&self) -> Arc<MethodQueue> {
+        MethodQueue::new(self.method_threads.clone(), self.workers.runtime.clone())
     }
 
     fn adopt(self: Arc<Self>, link: &Arc<Link>, object: u64) -> Result<Handle> {
