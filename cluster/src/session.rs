@@ -9,8 +9,8 @@ use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use isolatch::__private::{
-    Audience, Executor, Forwarder, Interest, Method, Payload, Relay, Reply, Request, Tighter, log_unreceived,
-    start_call,
+    Audience, Executor, Forwarder, Interest, Method, Payload, Relay, Reply, Request, Tighter,
+    log_unreceived, start_call,
 };
 use isolatch::gateway::{calling_guest, visiting};
 use isolatch::{Bytes, Error, ErrorKind, Handle, Result};

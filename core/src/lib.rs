@@ -61,7 +61,9 @@ macro_rules! __reexport {
 pub mod __private {
     pub use crate::circuit::{GateOutput, Graph, Latch, Role, Turn, assemble};
     pub use crate::error::{Details, log_unreceived};
-    pub use crate::handle::{Executor, METHODS, Method, Object, Reply, Request, SPAWN, Signature, Tighter};
+    pub use crate::handle::{
+        Executor, METHODS, Method, Object, Reply, Request, SPAWN, Signature, Tighter,
+    };
     #[cfg(not(target_family = "wasm"))]
     pub use crate::node::world::register;
     pub use crate::observe::private::*;

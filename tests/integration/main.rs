@@ -20,6 +20,7 @@ mod limits;
 mod loading;
 mod metrics;
 mod new;
+mod objects;
 mod output;
 mod pool;
 mod process;

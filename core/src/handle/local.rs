@@ -54,7 +54,9 @@ impl<I: Serve<T> + ?Sized, T: MaybeSend + MaybeSync + 'static> Object for Local<
         };
         Reply::later(async move {
             let outcome = match deadline {
-                Some(deadline) => select(pin!(call), pin!(deadline.passed())).await.factor_first().0,
+                Some(deadline) => {
+                    select(pin!(call), pin!(deadline.passed())).await.factor_first().0
+                }
                 None => call.await,
             };
             outcome.map_err(|error| self.locate(error, &I::METHODS[index].name))

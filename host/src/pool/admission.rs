@@ -265,9 +265,13 @@ impl Drop for Ticket {
         self.waited.into_iter().for_each(|waited| state.totals.queueing.record(waited));
         self.ran.into_iter().for_each(|ran| state.totals.running.record(ran));
         let next = match self.claim {
-            Claim::Queued { lane, arrival, .. } if state.queue.remove(lane, arrival).is_some() => None,
+            Claim::Queued { lane, arrival, .. } if state.queue.remove(lane, arrival).is_some() => {
+                None
+            }
             // One that is no longer in its lane has been given a loan or a slot.
-            Claim::Queued { arrival, .. } | Claim::Loan(arrival) if state.loans.remove(&arrival).is_some() => {
+            Claim::Queued { arrival, .. } | Claim::Loan(arrival)
+                if state.loans.remove(&arrival).is_some() =>
+            {
                 state.nested -= 1;
                 self.pool.0.lenders.wake();
                 None
@@ -325,7 +329,11 @@ mod tests {
         let (pool, lane) = (pool_of_one(), Lane::new());
         let [_running, borrower, mut third] = [(); 3].map(|()| take(&pool, lane));
         let shares = Arc::new(tokio::sync::Semaphore::new(1));
-        assert!(pool.0.admission.lend(Which::Oldest, shares.clone().try_acquire_owned().unwrap(), 1));
+        assert!(pool.0.admission.lend(
+            Which::Oldest,
+            shares.clone().try_acquire_owned().unwrap(),
+            1
+        ));
         assert_eq!(pool.stats().nested, 1);
         drop(borrower);
         assert!(!admitted(&mut third));

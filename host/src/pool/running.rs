@@ -54,8 +54,10 @@ impl Running {
                 .and_then(|isolate| birth(isolate.link()).map(|()| isolate)),
             None => deployment.isolate(budget),
         };
-        let _wait = wait.zip(isolate.as_ref().ok()).map(|(wait, callee)| wait.reaches(callee.link()));
-        let mut account = Account { ticket, deployment, function, bytes, started, stopwatch: None, _wait };
+        let _wait =
+            wait.zip(isolate.as_ref().ok()).map(|(wait, callee)| wait.reaches(callee.link()));
+        let mut account =
+            Account { ticket, deployment, function, bytes, started, stopwatch: None, _wait };
         match isolate {
             Ok(mut isolate) => {
                 let id = isolate.call(request);

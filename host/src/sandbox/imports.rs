@@ -101,8 +101,10 @@ impl host::Host for State {
             Tighter { timeout: timeout_nanoseconds.map(Duration::from_nanos), memory, fuel };
         let method = wit::Signature::from(wire::signature(Signature::from(method))).into();
         let filed = self.lift(arguments, "the arguments")?.and_then(|arguments| {
-            let (request, lineage) =
-                (Request { arguments, limits, ..Request::default() }, self.budget.lineage(&self.link));
+            let (request, lineage) = (
+                Request { arguments, limits, ..Request::default() },
+                self.budget.lineage(&self.link),
+            );
             self.link.outbox.file(
                 Outgoing {
                     target,

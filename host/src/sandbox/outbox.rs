@@ -143,7 +143,8 @@ impl Link {
             };
             let Outgoing { target, method, mut request, lineage, audience } = *call;
             if let Some(outside) = &self.outside {
-                request.executor = Some(self.outbox.methods.get_or_init(|| outside.method_queue()).clone());
+                request.executor =
+                    Some(self.outbox.methods.get_or_init(|| outside.method_queue()).clone());
             }
             let start = || {
                 Audience::over(audience.as_ref(), || {

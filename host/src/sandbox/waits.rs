@@ -108,7 +108,9 @@ impl Link {
             for callee in link.waits.open.lock().callees.values().take(left) {
                 left -= 1;
                 match callee {
-                    &Callee::HostObject { since } => oldest = oldest.into_iter().chain([since]).min(),
+                    &Callee::HostObject { since } => {
+                        oldest = oldest.into_iter().chain([since]).min()
+                    }
                     Callee::Isolate(callee) => unvisited.push(callee.clone()),
                 }
             }

@@ -95,7 +95,13 @@ impl Object for Reference {
         match self.send(method, request).unwrap_or_else(|error| Begun::Answered(Err(error))) {
             Begun::Open(id, receipt) => {
                 let _wait = Wait::on_isolate().map(|wait| wait.reaches(&self.0.resident.link));
-                Reply::later(Sent { id: Some(id), receipt, method: method.clone(), target: self, _wait })
+                Reply::later(Sent {
+                    id: Some(id),
+                    receipt,
+                    method: method.clone(),
+                    target: self,
+                    _wait,
+                })
             }
             Begun::Answered(outcome) => {
                 self.count(outcome.as_ref().err().map(Error::kind));

@@ -2,6 +2,7 @@
 
 #![allow(missing_docs)]
 
+mod caller;
 mod connection;
 mod object;
 
@@ -122,6 +123,14 @@ export!(
     actor,
     start_counter,
     counter,
+    caller::add,
+    caller::add_nested,
+    caller::add_through,
+    caller::add_all,
+    caller::add_impatiently,
+    caller::add_and_spin,
+    caller::double_within,
+    caller::discard,
     connection::connect,
     give_up,
     linger,
