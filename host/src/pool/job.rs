@@ -122,3 +122,49 @@ impl Pool {
         Error::new(ErrorKind::Cancelled, why)
     }
 }
+
+/// No call is quick in a debug build, so these tests say that one has been.
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use isolatch_core::__private::{Method, Payload, Request, Tighter};
+    use isolatch_core::Args;
+
+    use super::*;
+    use crate::{Config, Host};
+
+    /// The outcomes of those calls that ended on this thread.
+    async fn ended_in_place(in_place: bool, timeout: Duration) -> Vec<Result<Payload>> {
+        let mut config = Config::default();
+        (config.pool.in_place, config.pool.reuse, config.cache.enabled) = (in_place, 1000, false);
+        let guest = Host::new(config).unwrap().load(isolatch_guests::MATH).await.unwrap();
+        let (deployment, mut outcomes) = (guest.loaded().deployment(), Vec::new());
+        for _ in 0..50 {
+            guest.call::<i64>("add", (1, 2)).await.unwrap();
+            deployment.quickness.iter().for_each(|it| it.note(Duration::ZERO, 0));
+            let limits = Tighter { timeout: Some(timeout), ..Tighter::default() };
+            let request =
+                Request { arguments: (1, 2).__encode().unwrap(), limits, ..Request::default() };
+            let add = Method { name: "add".into(), expected: None };
+            match deployment.clone().job(&add, request).unwrap().start() {
+                Reply::Ready(outcome) => outcomes.push(outcome),
+                Reply::Later(reply) => drop(reply.await),
+            }
+        }
+        outcomes
+    }
+
+    #[tokio::test]
+    async fn a_quick_function_runs_in_place_unless_that_is_turned_off() {
+        assert!(ended_in_place(true, Duration::MAX).await.iter().any(Result::is_ok));
+        assert!(ended_in_place(false, Duration::MAX).await.is_empty());
+    }
+
+    #[tokio::test]
+    async fn a_function_that_ends_late_in_place_is_a_timeout() {
+        let outcomes = ended_in_place(true, Duration::from_nanos(1)).await;
+        assert!(!outcomes.is_empty());
+        assert!(outcomes.into_iter().all(|it| it.is_err_and(|it| it.kind() == ErrorKind::Timeout)));
+    }
+}

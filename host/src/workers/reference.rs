@@ -170,3 +170,49 @@ impl Drop for Sent {
         }
     }
 }
+
+/// No call is quick in a debug build, so this test says that one has been.
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use isolatch_core::__private::Tighter;
+
+    use super::*;
+    use crate::{Config, Host};
+
+    /// How those calls ended that did so on this thread. Every other one has a nanosecond.
+    async fn ended_in_place(in_place: bool) -> Vec<(Duration, Option<ErrorKind>)> {
+        let mut config = Config::default();
+        (config.guest("servant").pool.in_place, config.cache.enabled) = (Some(in_place), false);
+        let guest = Host::new(config).unwrap().load(isolatch_guests::SERVANT).await.unwrap();
+        let (_, servant) = guest.spawn::<Handle>("start", ()).await.unwrap();
+        let (resident, mut ends) = (Reference::owner(&servant).unwrap(), Vec::new());
+        for timeout in [Duration::MAX, Duration::from_nanos(1)].repeat(25) {
+            while resident.resting().is_none() {
+                tokio::task::yield_now().await;
+            }
+            resident.quickness.note(Duration::ZERO, 0);
+            let limits = Tighter { timeout: Some(timeout), ..Tighter::default() };
+            let nothing = Method { name: "nothing".into(), expected: None };
+            match servant
+                .__object()
+                .clone()
+                .start(&nothing, Request { limits, ..Request::default() })
+            {
+                Reply::Ready(outcome) => ends.push((timeout, outcome.err().map(|it| it.kind()))),
+                Reply::Later(reply) => drop(reply.await),
+            }
+        }
+        ends.sort();
+        ends.dedup();
+        ends
+    }
+
+    #[tokio::test]
+    async fn a_quick_method_runs_in_place_and_within_its_deadline_unless_that_is_turned_off() {
+        let late = (Duration::from_nanos(1), Some(ErrorKind::Timeout));
+        assert_eq!(ended_in_place(true).await, [late, (Duration::MAX, None)]);
+        assert_eq!(ended_in_place(false).await, []);
+    }
+}

@@ -1,14 +1,15 @@
 //! Host objects that call a guest from another task or thread, while their caller holds the only slot.
 
-use std::future::pending;
+use std::sync::Arc;
 
 use futures::executor::block_on;
 use futures::future::{join_all, try_join_all};
-use isolatch::{Call, Config, ErrorKind, Guest, Handle, Host, Result};
+use isolatch::{Call, Config, Error, ErrorKind, Guest, Handle, Host, Result};
 use isolatch_scenarios::actors::Counter;
 use tokio::runtime;
+use tokio::sync::SetOnce;
 
-use super::{Barrier, counter, guest_with, soon, worker};
+use super::{Barrier, counter, echo, guest_with, soon, worker};
 use crate::support::{SOON, at_rest, fails, started, until};
 
 async fn pool_of_one(change: impl FnOnce(&mut Config)) -> (Host, Guest) {
@@ -34,9 +35,9 @@ impl Elsewhere {
 
     async fn run(self, call: Call<u64>) -> Result<u64> {
         match self {
-            Self::Task => tokio::spawn(call).await.unwrap(),
+            Self::Task => tokio::spawn(call).await.map_err(Error::other)?,
             Self::Thread => std::thread::spawn(|| block_on(call)).join().unwrap(),
-            Self::Runtime(runtime) => runtime.spawn(call).await.unwrap(),
+            Self::Runtime(runtime) => runtime.spawn(call).await.map_err(Error::other)?,
         }
     }
 
@@ -109,9 +110,9 @@ async fn a_full_queue_does_not_refuse_a_call_back_from_a_task() {
 
 #[tokio::test]
 async fn an_object_can_wait_for_a_call_that_was_queued_before_it_was_called() {
-    let ((_, guest), barrier) = (pool_of_one(|_| {}).await, Barrier::new());
-    let first = started(guest.call::<()>("add_and_spin", (barrier.counter(), 0)));
-    let earlier = std::sync::Arc::new(tokio::sync::SetOnce::new());
+    let (_, guest) = pool_of_one(|_| {}).await;
+    let first = started(guest.call::<()>("add_and_spin", (echo(), 0)));
+    let earlier = Arc::new(SetOnce::new());
     let object = counter({
         let earlier = earlier.clone();
         move |_| {
@@ -143,7 +144,7 @@ async fn a_guest_that_is_at_work_lends_its_slot_to_nobody() {
 #[tokio::test]
 async fn a_batch_of_calls_that_wait_on_a_host_object_keeps_to_the_pools_size() {
     let (host, guest) = pool_of_one(|_| {}).await;
-    let first = started(guest.call::<()>("add_and_spin", (counter(|_| pending()), 0)));
+    let first = started(guest.call::<()>("add_and_spin", (echo(), 0)));
     let pool = host.pool().clone();
     let object = counter(move |_| {
         let pool = pool.clone();

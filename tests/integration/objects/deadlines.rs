@@ -7,7 +7,7 @@ use futures::executor::block_on;
 use isolatch::{Circuit, ErrorKind, Handle, circuit};
 use isolatch_scenarios::actors::{Actor, Counter};
 
-use super::{counter, echo, guest_with, padding, worker};
+use super::{counter, echo, guest_with, worker};
 use crate::support::{SOON, fails, until};
 
 /// Every call outlives this, and most end before a timer could say so.
@@ -15,27 +15,19 @@ const INSTANT: Duration = Duration::from_nanos(1);
 
 #[tokio::test]
 async fn a_call_that_ends_after_its_deadline_is_a_timeout() {
-    for in_place in [true, false] {
-        let (_, guest) =
-            guest_with(|config| (config.pool.in_place, config.pool.reuse) = (in_place, 1000)).await;
-        let (actor, padding) = (worker(&guest).await, padding());
-        for _ in 0..10 {
-            let discard = || guest.call::<()>("discard", (&padding, None::<Handle>));
-            for _ in 0..5 {
-                discard().await.unwrap();
-            }
-            fails(discard().timeout(INSTANT).await, ErrorKind::Timeout, &["1ns"]);
-            for _ in 0..50 {
-                actor.drops().await.unwrap();
-            }
-            fails(actor.drops().timeout(INSTANT).await, ErrorKind::Timeout, &["1ns"]);
-            fails(
-                guest.call::<u64>("double_within", (INSTANT,)).await,
-                ErrorKind::Timeout,
-                &["1ns"],
-            );
+    let (_, guest) = guest_with(|config| config.pool.reuse = 1000).await;
+    let actor = worker(&guest).await;
+    for _ in 0..20 {
+        let calls = [
+            guest.call::<u64>("double", (1,)).timeout(INSTANT),
+            guest.call("double_within", (INSTANT,)),
+            actor.drops().timeout(INSTANT),
+        ];
+        for call in calls {
+            fails(call.await, ErrorKind::Timeout, &["1ns"]);
         }
     }
+    assert_eq!(actor.drops().await.unwrap(), 0);
 }
 
 #[tokio::test]

@@ -3,12 +3,11 @@
 mod blocking;
 mod callbacks;
 mod deadlines;
-mod in_place;
 
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use isolatch::{Bytes, Config, Guest, Handle, Host, Result};
+use isolatch::{Config, Guest, Handle, Host, Result};
 use isolatch_scenarios::actors::{Actor, Counter};
 use tokio::sync::Semaphore;
 
@@ -42,11 +41,6 @@ where
 
 fn echo() -> Handle<dyn Counter> {
     counter(|n| async move { Ok(n) })
-}
-
-/// Copying is not held against a call, so with this one counts as quick even in a debug build.
-fn padding() -> Bytes {
-    Bytes::from(vec![0; 8 << 20])
 }
 
 /// Blocks the threads that come to it, until it is dropped.

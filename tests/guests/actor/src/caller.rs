@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::try_join_all;
-use isolatch_guest::{Bytes, Guest, Handle, Result, function};
+use isolatch_guest::{Guest, Handle, Result, function};
 use isolatch_scenarios::actors::{Actor, Counter};
 
 #[function]
@@ -56,6 +56,3 @@ pub async fn add_and_spin(counter: Handle<dyn Counter>, n: u64) {
 pub async fn double_within(timeout: Duration) -> Result<u64> {
     Guest::current().call("double", (1,)).timeout(timeout).await
 }
-
-#[function]
-pub fn discard(_padding: Bytes, _handle: Option<Handle>) {}

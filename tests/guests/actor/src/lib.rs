@@ -130,7 +130,6 @@ export!(
     caller::add_impatiently,
     caller::add_and_spin,
     caller::double_within,
-    caller::discard,
     connection::connect,
     give_up,
     linger,
