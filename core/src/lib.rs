@@ -59,6 +59,8 @@ macro_rules! __reexport {
 /// What the macros, the host and the guest SDK share. Not part of the stable API.
 #[doc(hidden)]
 pub mod __private {
+    pub use ciborium_ll::Header;
+
     pub use crate::circuit::{GateOutput, Graph, Latch, Role, Turn, assemble};
     pub use crate::error::{Details, log_unreceived};
     pub use crate::handle::{
@@ -72,5 +74,8 @@ pub mod __private {
     pub use crate::scope::{Parent, cancelling};
     pub use crate::send::BoxFuture;
     pub use crate::text::{Escaped, listing, needs_escape};
-    pub use crate::value::{Attachment, MAX_NESTING, Payload, Reader};
+    pub use crate::value::{
+        Attachment, Cursor, DecodeError, MAX_NESTING, Payload, Reader, Walk, decode_reference,
+        narrow, too_many_arguments, wrong_argument,
+    };
 }

@@ -16,7 +16,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::text::Escaped;
-use crate::value::cbor;
+use crate::value::{cbor, transit};
 
 /// A result whose error is an [`Error`] unless said.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -72,6 +72,9 @@ impl Error {
     }
 
     /// An [`App`](ErrorKind::App) error whose [`value`](Self::value) can be recovered.
+    ///
+    /// A value that holds a handle, or that cannot be serialised, is left out. The message then
+    /// ends with the reason.
     pub fn app(value: impl Serialize + fmt::Display) -> Self {
         Self::new(ErrorKind::App, value.to_string()).__with_value(&value)
     }
@@ -133,7 +136,8 @@ impl Error {
 
     /// The function's own error, if it was serialisable and is a `T`.
     pub fn value<T: DeserializeOwned>(&self) -> Option<T> {
-        cbor::decode(&mut self.0.value.as_deref()?).ok()
+        let mut value = self.0.value.as_deref()?;
+        transit::without(|| cbor::decode(&mut value)).ok()
     }
 
     /// Whether the call may have had effects. It is `false` only for an
@@ -177,7 +181,10 @@ impl Error {
 
     pub fn __with_value(mut self, value: &impl Serialize) -> Self {
         let mut bytes = Vec::new();
-        self.0.value = cbor::encode(value, &mut bytes).ok().map(|()| bytes);
+        match transit::without(|| cbor::encode(value, &mut bytes)) {
+            Ok(()) => self.0.value = Some(bytes),
+            Err(why) => self.0.message += &format!(" (the error's value is left out: {why})"),
+        }
         self
     }
 

@@ -19,6 +19,7 @@ use crate::{Call, Error, Handle, Result};
 #[serde(transparent, bound = "")]
 pub struct Sender<T> {
     /// `None` once it is closed.
+    #[serde(serialize_with = "crate::value::transit::optional")]
     queue: Option<Handle>,
     #[serde(skip)]
     sending: Option<Call<()>>,
@@ -35,6 +36,7 @@ pub struct Sender<T> {
 #[must_use = "dropping it ends the channel"]
 pub struct Receiver<T> {
     /// `None` once it has ended.
+    #[serde(serialize_with = "crate::value::transit::optional")]
     queue: Option<Handle>,
     #[serde(skip)]
     receiving: Option<Call<Option<Payload>>>,

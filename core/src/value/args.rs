@@ -65,6 +65,13 @@ impl DynamicArgs {
     }
 }
 
+#[doc(hidden)]
+impl DynamicArgs {
+    pub fn __of(encoded: Payload) -> Self {
+        Self(Ok(encoded))
+    }
+}
+
 impl Default for DynamicArgs {
     fn default() -> Self {
         Self::new()

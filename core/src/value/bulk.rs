@@ -10,11 +10,14 @@ use std::any::TypeId;
 use std::mem::{ManuallyDrop, transmute_copy};
 
 use bytes::Bytes;
-use serde::Serialize;
+use ciborium_ll::Header;
 use serde::de::DeserializeOwned;
 use serde::de::value::{Error, SeqDeserializer};
 
 use super::cbor;
+
+/// The type of a header that begins text.
+const TEXT: u8 = 3 << 5;
 
 /// The value's bytes if it is a buffer, and otherwise the value.
 pub fn into_buffer<T>(value: T) -> Result<Vec<u8>, T> {
@@ -35,21 +38,21 @@ pub fn from_buffer<T: DeserializeOwned>(buffer: Vec<u8>) -> Result<T, String> {
         let text = String::from_utf8(buffer).map_err(|_| "the bytes are not UTF-8")?;
         return into_generic(text);
     }
-    let buffer = match into_generic::<Bytes, T>(buffer.into()) {
-        Ok(value) => return Ok(value),
-        Err(buffer) => buffer,
-    };
-    recode(&buffer).or_else(|why| {
+    if is::<T, Bytes>() {
+        return Ok(into_generic(Bytes::from(buffer)).expect("a `T` is `Bytes`"));
+    }
+    let (mut encoded, mut header) = (buffer, Vec::new());
+    cbor::encode_header(Header::Bytes(Some(encoded.len())), &mut header);
+    cbor::prepend(&header, &mut encoded);
+    cbor::decode(&mut &encoded[..]).or_else(|why| {
         // Some types, JSON's among them, know lists of numbers but not bytes. Others know only text.
-        let numbers = T::deserialize(SeqDeserializer::<_, Error>::new(buffer.iter().copied()));
-        numbers.ok().or_else(|| recode(&str::from_utf8(&buffer).ok()?).ok()).ok_or(why)
+        let numbers = encoded[header.len()..].iter().copied();
+        T::deserialize(SeqDeserializer::<_, Error>::new(numbers)).or_else(|_| {
+            // The two headers differ only in their type.
+            encoded[0] |= TEXT;
+            cbor::decode(&mut &encoded[..]).map_err(|_| why)
+        })
     })
-}
-
-fn recode<T: DeserializeOwned>(value: &impl Serialize) -> Result<T, String> {
-    let mut encoded = Vec::new();
-    cbor::encode(value, &mut encoded)?;
-    cbor::decode(&mut &encoded[..])
 }
 
 /// A buffer type with no lifetime in it, so that having its id means being it.

@@ -1,11 +1,16 @@
 //! The CBOR in a payload.
 
-mod lenient;
+mod cursor;
+mod decoder;
+mod tagged;
+mod walk;
 
-use ciborium::Value;
 use ciborium_ll::{Decoder, Encoder, Header};
+pub use cursor::{Cursor, DecodeError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+pub use tagged::Tagged;
+pub use walk::Walk;
 
 /// The deepest nesting that can be decoded, whatever the limits say.
 pub const MAX_NESTING: usize = 250;
@@ -20,47 +25,39 @@ pub fn encode(value: &impl Serialize, out: &mut Vec<u8>) -> Result<(), String> {
     })
 }
 
+pub fn encode_header(header: Header, out: &mut Vec<u8>) {
+    Encoder::from(out).push(header).expect("writing to a Vec cannot fail");
+}
+
+/// Puts `front` before the rest, which may be too large to be given twice the room.
+pub fn prepend(front: &[u8], cbor: &mut Vec<u8>) {
+    cbor.reserve_exact(front.len());
+    cbor.splice(..0, front.iter().copied());
+}
+
 /// Decodes one item from the front of `input`.
 pub fn decode<T: DeserializeOwned>(input: &mut &[u8]) -> Result<T, String> {
-    let start = *input;
-    decode_exactly(input).or_else(|why| {
-        *input = start;
-        decode_again(input, why)
-    })
+    let mut decoder = decoder::Decoder::new(input);
+    let value = T::deserialize(&mut decoder).map_err(|DecodeError(why)| why)?;
+    *input = decoder.cursor.rest();
+    Ok(value)
 }
 
-/// Leniency costs time for each float, so only a value that needs it gets it.
-#[cold]
-fn decode_again<T: DeserializeOwned>(input: &mut &[u8], why: String) -> Result<T, String> {
-    if !why.ends_with("expected float") {
-        return Err(why);
+/// Rounds a number to an `f32`, unless that would make a finite one infinite.
+pub fn narrow(number: f64) -> Result<f32, String> {
+    let narrow = number as f32;
+    if narrow.is_infinite() && number.is_finite() {
+        return Err(format!("{number:e} does not fit `f32`"));
     }
-    decode_exactly(input).map(|lenient::Lenient(value)| value)
-}
-
-fn decode_exactly<T: DeserializeOwned>(input: &mut &[u8]) -> Result<T, String> {
-    use ciborium::de::{Error, from_reader_with_buffer};
-
-    // ciborium refuses some strings that are longer than its scratch space.
-    let decoded = match input.len() {
-        ..=128 => from_reader_with_buffer(input, &mut [0; 128]),
-        length => from_reader_with_buffer(input, &mut vec![0; length]),
-    };
-    decoded.map_err(|error| match error {
-        Error::Semantic(_, why) => why,
-        Error::Io(_) => "it is cut short".to_owned(),
-        Error::Syntax(offset) => format!("it is not valid CBOR at byte {offset}"),
-        Error::RecursionLimitExceeded => "it is nested too deeply".to_owned(),
-    })
+    Ok(narrow)
 }
 
 pub fn encode_reference(index: usize, out: &mut Vec<u8>) {
-    let mut encoder = Encoder::from(out);
-    for header in [Header::Tag(REFERENCE_TAG), Header::Positive(index as u64)] {
-        encoder.push(header).expect("writing to a Vec cannot fail");
-    }
+    encode_header(Header::Tag(REFERENCE_TAG), out);
+    encode_header(Header::Positive(index as u64), out);
 }
 
+/// Reads the index of an attachment, if one is next.
 pub fn decode_reference(input: &mut &[u8]) -> Option<usize> {
     const FOUR_BYTE_TAG: u8 = 0xda;
     if input.first() != Some(&FOUR_BYTE_TAG) {
@@ -73,78 +70,45 @@ pub fn decode_reference(input: &mut &[u8]) -> Option<usize> {
     }
 }
 
-/// Measures without recursing or allocating for what the input claims. Malformed input is measured
-/// as far as it goes, and left for the decoder to refuse.
-pub fn nests_deeper_than(mut input: &[u8], limit: usize) -> bool {
-    if input.len() <= limit {
-        return false;
-    }
-    std::iter::from_fn(|| skip_item(&mut input, limit)).any(|fits| !fits)
+pub fn nests_deeper_than(input: &[u8], limit: usize) -> bool {
+    input.len() > limit && Walk::new(input).any(|depth| depth > limit)
 }
 
 /// Splits items that stand back to back, as far as they are well formed.
-pub fn items(mut input: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn items(input: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut walk = Walk::new(input);
     std::iter::from_fn(move || {
-        let start = input;
-        skip_item(&mut input, MAX_NESTING)?.then(|| &start[..start.len() - input.len()])
+        let start = walk.rest();
+        while walk.next()? <= MAX_NESTING {
+            if walk.is_between_items() {
+                return Some(&start[..start.len() - walk.rest().len()]);
+            }
+        }
+        None
     })
 }
 
-/// Passes one item. Gives `false` as soon as it is deeper than `limit`, and `None` at the end.
-fn skip_item(input: &mut &[u8], limit: usize) -> Option<bool> {
-    // For each open container, the items that it still expects. `None` expects a break.
-    let mut open: Vec<Option<usize>> = Vec::new();
-    loop {
-        let header = Decoder::from(&mut *input).pull().ok()?;
-        let items = match header {
-            Header::Tag(_) => continue,
-            Header::Array(items) => Some(items),
-            Header::Map(pairs) => Some(pairs.map(|pairs| pairs.saturating_mul(2))),
-            Header::Bytes(None) | Header::Text(None) => Some(None),
-            Header::Bytes(Some(length)) | Header::Text(Some(length)) => {
-                *input = input.get(length..).unwrap_or_default();
-                None
-            }
-            Header::Break => {
-                open.pop();
-                None
-            }
-            _ => None,
-        };
-        match items {
-            Some(_) if open.len() == limit => return Some(false),
-            Some(items) if items != Some(0) => open.push(items),
-            _ => close_item(&mut open),
-        }
-        if open.is_empty() {
-            return Some(true);
-        }
-    }
-}
-
 /// Whether a value that was encoded here has a handle anywhere in a map's key.
-pub fn has_reference_in_key(mut input: &[u8]) -> bool {
-    fn search(value: &Value, in_key: bool) -> bool {
-        match value {
-            Value::Tag(tag, inner) => in_key && *tag == REFERENCE_TAG || search(inner, in_key),
-            Value::Array(items) => items.iter().any(|item| search(item, in_key)),
-            Value::Map(pairs) => {
-                pairs.iter().any(|(key, value)| search(key, true) || search(value, in_key))
+pub fn has_reference_in_key(input: &[u8]) -> bool {
+    fn search(cursor: &mut Cursor<'_>, in_key: bool) -> Result<bool, DecodeError> {
+        let (mut left, is_map) = match cursor.header()? {
+            Header::Tag(REFERENCE_TAG) if in_key => return Ok(true),
+            Header::Tag(_) => return search(cursor, in_key),
+            header @ (Header::Bytes(_) | Header::Text(_)) => {
+                return cursor.contents(header).map(|_| false);
             }
-            _ => false,
+            Header::Array(left) => (left, false),
+            Header::Map(left) => (left, true),
+            _ => return Ok(false),
+        };
+        while cursor.has_more(&mut left) {
+            if is_map && search(cursor, true)? || search(cursor, in_key)? {
+                return Ok(true);
+            }
         }
+        Ok(false)
     }
-    decode(&mut input).is_ok_and(|value| search(&value, false))
-}
-
-fn close_item(open: &mut Vec<Option<usize>>) {
-    while let Some(Some(items)) = open.last_mut() {
-        *items -= 1;
-        if *items > 0 {
-            break;
-        }
-        open.pop();
-    }
+    search(&mut Cursor::new(input), false).unwrap_or(false)
 }
 
 #[cfg(test)]
@@ -169,6 +133,65 @@ mod tests {
         let lists = [[0x9f; 9], [0xff; 9]].concat();
         assert!(!nests_deeper_than(&lists, 9));
         assert!(nests_deeper_than(&lists, 8));
+    }
+
+    /// Compares the values or messages, and how much was read.
+    fn agrees<T: DeserializeOwned + std::fmt::Debug>(input: &[u8]) {
+        let (mut ours, mut theirs) = (input, input);
+        match (decode::<T>(&mut ours), ciborium::from_reader::<T, _>(&mut theirs)) {
+            (Ok(a), Ok(b)) => assert_eq!((format!("{a:?}"), ours), (format!("{b:?}"), theirs)),
+            (Err(a), Err(ciborium::de::Error::Semantic(_, b))) => assert_eq!(a, b, "{input:x?}"),
+            (Err(_), Err(_)) => {}
+            (a, b) => panic!("{input:x?}: {a:?} and {b:?}"),
+        }
+    }
+
+    #[test]
+    fn the_decoder_agrees_with_ciborium() {
+        #[derive(Debug, serde::Serialize, serde::Deserialize)]
+        enum Case {
+            Unit,
+            One(Option<i8>),
+            Two(char, bool),
+            Named { a: (), b: Vec<u16> },
+        }
+        let samples = [
+            encoded([Case::Unit, Case::One(None), Case::One(Some(-3))]),
+            encoded(Case::Two('é', true)),
+            encoded(Case::Named { a: (), b: vec![1, 300] }),
+            encoded((u128::MAX, i128::MIN, i64::MIN, 0.1, "text")),
+            encoded(ciborium::tag::Required::<_, 9>(bytes::Bytes::from_static(b"ab"))),
+            encoded(i128::MIN),
+            encoded(u64::MAX),
+            vec![0x9f, 0x01, 0x9f, 0xff, 0xbf, 0x01, 0xf7, 0xff, 0xff],
+        ];
+        for sample in samples {
+            let changes = (0..sample.len()).flat_map(|at| (0..=255).map(move |byte| (at, byte)));
+            // Ciborium takes a string in pieces only for some types.
+            for (at, byte) in changes.filter(|(_, byte)| ![0x5f, 0x7f].contains(byte)) {
+                let mut input = sample.clone();
+                input[at] = byte;
+                if ciborium::from_reader::<ciborium::Value, _>(&input[..]).is_err() {
+                    assert!(decode::<ciborium::Value>(&mut &input[..]).is_err(), "{input:x?}");
+                    continue;
+                }
+                agrees::<ciborium::Value>(&input);
+                agrees::<ciborium::tag::Captured<bytes::Bytes>>(&input);
+                agrees::<Case>(&input);
+                agrees::<Vec<Case>>(&input);
+                agrees::<Vec<u8>>(&input);
+                agrees::<String>(&input);
+                agrees::<(u128, i128, i64)>(&input);
+                agrees::<u32>(&input);
+                agrees::<i128>(&input);
+            }
+        }
+    }
+
+    #[test]
+    fn a_string_may_come_in_pieces() {
+        assert_eq!(decode(&mut &b"\x7f\x61a\x60\x62bc\xff"[..]), Ok("abc".to_owned()));
+        assert!(decode::<String>(&mut &b"\x7f\x41a\xff"[..]).is_err());
     }
 
     #[test]

@@ -5,13 +5,14 @@ mod bulk;
 pub(crate) mod cbor;
 mod integer;
 mod reader;
+mod text;
 pub(crate) mod transit;
 
 use std::any::type_name;
 
 pub use args::{Args, DynamicArgs};
-pub use cbor::MAX_NESTING;
-pub use reader::Reader;
+pub use cbor::{Cursor, DecodeError, MAX_NESTING, Walk, decode_reference, narrow};
+pub use reader::{Reader, too_many_arguments, wrong_argument};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -45,7 +46,9 @@ impl Payload {
 
     /// Appends a value.
     pub fn push<T: Serialize>(&mut self, value: T) -> Result<()> {
+        self.make_room();
         let Err(value) = integer::encode(value, &mut self.cbor) else { return Ok(()) };
+        let Err(value) = text::encode(value, &mut self.cbor) else { return Ok(()) };
         let value = match bulk::into_buffer(value) {
             Ok(buffer) => {
                 cbor::encode_reference(self.attachments.len(), &mut self.cbor);
@@ -68,11 +71,19 @@ impl Payload {
         })
     }
 
+    /// Keeps a small value that follows a long string from doubling the memory that both take.
+    fn make_room(&mut self) {
+        let (length, capacity) = (self.cbor.len(), self.cbor.capacity());
+        if length >= text::LONG && capacity - length < length / 64 {
+            self.cbor.reserve_exact(length / 16);
+        }
+    }
+
     /// Puts a value that holds no handle in front of the others.
     pub fn after(mut self, first: impl Serialize) -> Result<Self> {
         let mut front = Vec::new();
         cbor::encode(&first, &mut front).map_err(|why| Error::new(ErrorKind::Mismatch, why))?;
-        self.cbor.splice(..0, front);
+        cbor::prepend(&front, &mut self.cbor);
         Ok(self)
     }
 

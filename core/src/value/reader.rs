@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use serde::de::DeserializeOwned;
 
-use super::{Attachment, Payload, bulk, cbor, integer, transit};
+use super::{Attachment, Payload, bulk, cbor, integer, text, transit};
 use crate::{Error, ErrorKind, Result};
 
 /// A payload, and how much of it has been read.
@@ -32,11 +32,6 @@ impl Reader {
         read.map_err(|why| wrong_argument(position, name, &ty, &why))
     }
 
-    /// Says that the argument that was read last is of no use.
-    pub fn refuse_last(&self, name: &str, ty: impl Display, why: &str) -> Error {
-        wrong_argument(self.taken, name, &ty, why)
-    }
-
     /// Reads the next value as a result.
     pub fn result<T: DeserializeOwned>(&mut self) -> Result<T> {
         self.read().map_err(|why| {
@@ -49,11 +44,7 @@ impl Reader {
 
     /// Checks that no argument is left over, and lets go of the handles that none has kept.
     pub fn finish(self) -> Result<()> {
-        if self.is_empty() {
-            return Ok(());
-        }
-        let message = format!("too many arguments: the function takes {}", self.taken);
-        Err(Error::new(ErrorKind::Mismatch, message))
+        if self.is_empty() { Ok(()) } else { Err(too_many_arguments(self.taken)) }
     }
 
     /// The values that have not been read.
@@ -80,6 +71,10 @@ impl Reader {
             (self.offset, self.taken) = (self.payload.cbor.len() - rest.len(), self.taken + 1);
             return Ok(integer);
         }
+        if let Some(text) = text::decode(&mut self.payload.cbor, &mut self.offset) {
+            self.taken += 1;
+            return text;
+        }
         if let Some(buffer) = self.buffer() {
             return bulk::from_buffer(buffer);
         }
@@ -95,8 +90,15 @@ impl Reader {
     }
 }
 
+/// Says that a function was given more than the `count` arguments that it takes.
 #[cold]
-fn wrong_argument(position: usize, name: &str, ty: &dyn Display, why: &str) -> Error {
+pub fn too_many_arguments(count: usize) -> Error {
+    Error::new(ErrorKind::Mismatch, format!("too many arguments: the function takes {count}"))
+}
+
+/// Says why an argument is of no use. The first has the `position` 1.
+#[cold]
+pub fn wrong_argument(position: usize, name: &str, ty: &dyn Display, why: &str) -> Error {
     let message = format!("argument {position} (`{name}`) should be `{ty}`: {why}");
     Error::new(ErrorKind::Mismatch, message)
 }

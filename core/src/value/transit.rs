@@ -5,11 +5,29 @@
 
 use std::cell::RefCell;
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
 use super::Attachment;
-use super::cbor::REFERENCE_TAG;
+use super::cbor::{REFERENCE_TAG, Tagged};
 use crate::Handle;
 
-pub type Reference = ciborium::tag::Required<u64, REFERENCE_TAG>;
+/// A handle's index among the attachments.
+pub struct Reference(u64);
+
+impl Serialize for Reference {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        ciborium::tag::Required::<_, REFERENCE_TAG>(self.0).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Reference {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match Tagged::deserialize(deserializer)? {
+            Tagged(REFERENCE_TAG, index) => Ok(Self(index)),
+            _ => Err(de::Error::custom("it has another tag")),
+        }
+    }
+}
 
 const OUTSIDE: &str =
     "a handle can only be an argument or a result, or be exported if it is permanent";
@@ -25,11 +43,27 @@ pub(super) fn with<T>(attachments: &mut Vec<Attachment>, work: impl FnOnce() -> 
     work()
 }
 
+/// Hides the attachments from `work`, which is on a value that travels apart from them.
+pub fn without<T>(work: impl FnOnce() -> T) -> T {
+    let outer = ATTACHMENTS.take();
+    scopeguard::defer!(ATTACHMENTS.set(outer));
+    work()
+}
+
+/// Writes a handle that may be gone as an `Option` is written, but without calling it one. Serde
+/// refuses an `Option` as the whole of an internally tagged case.
+pub fn optional<S: Serializer>(handle: &Option<Handle>, serializer: S) -> Result<S::Ok, S::Error> {
+    match handle {
+        Some(handle) => handle.serialize(serializer),
+        None => serializer.serialize_none(),
+    }
+}
+
 pub fn attach(handle: Handle) -> Result<Reference, &'static str> {
     ATTACHMENTS.with_borrow_mut(|attachments| {
         let attachments = attachments.as_mut().ok_or(OUTSIDE)?;
         attachments.push(Attachment::Handle(handle));
-        Ok(ciborium::tag::Required(attachments.len() as u64 - 1))
+        Ok(Reference(attachments.len() as u64 - 1))
     })
 }
 
