@@ -16,7 +16,7 @@ use crate::config::Policy;
 use crate::meters::Meters;
 use crate::source::Wasm;
 
-const MAX_FUNCTIONS: usize = 4096;
+pub(super) const MAX_FUNCTIONS: usize = 4096;
 /// How much of two names is compared, to find the one that was meant.
 const COMPARED: usize = 48;
 
@@ -51,10 +51,10 @@ impl Function {
     }
 }
 
-/// A call that has passed every check that needs no instance.
+/// A call that has passed the checks that are made before it has an instance.
 pub enum Request {
     Contract { function: usize, arguments: Payload },
-    Foreign { function: usize, arguments: Box<Arguments>, size: usize },
+    Foreign { function: usize, arguments: Box<Arguments> },
 }
 
 impl Request {
@@ -66,7 +66,7 @@ impl Request {
     pub fn size(&self) -> usize {
         match self {
             Self::Contract { arguments, .. } => arguments.size(),
-            Self::Foreign { size, .. } => *size,
+            Self::Foreign { arguments, .. } => arguments.size(),
         }
     }
 }
@@ -204,13 +204,13 @@ impl Code {
     }
 
     pub fn request(&self, function: usize, arguments: Payload) -> Result<Request> {
-        wire::check(&arguments, "the arguments", &self.policy().limits)?;
+        let limits = &self.policy().limits;
         let Some(signatures) = &self.program.foreign else {
+            wire::check(&arguments, "the arguments", limits)?;
             return Ok(Request::Contract { function, arguments });
         };
-        let size = arguments.size();
-        let arguments = Box::new(Arguments::new(&signatures[function], arguments)?);
-        Ok(Request::Foreign { function, arguments, size })
+        let arguments = Box::new(Arguments::new(&signatures[function], arguments, limits)?);
+        Ok(Request::Foreign { function, arguments })
     }
 
     /// What a call gets unless its caller tightens it.

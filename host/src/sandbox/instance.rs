@@ -123,7 +123,7 @@ impl Instance {
             (
                 Some(Entry::Call(
                     id,
-                    Message::Call(_, Request::Foreign { function, arguments, .. }),
+                    Message::Call(_, Request::Foreign { function, arguments }),
                 )),
                 _,
             ) => {

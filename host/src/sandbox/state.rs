@@ -23,6 +23,7 @@ pub struct State {
     pub descriptors: Descriptors,
     /// What the guest said before it trapped.
     pub panic: Option<(String, Option<Location>)>,
+    pub foreign: super::foreign::HostFuncs,
     /// Made on first use: many calls never touch WASI, and this costs as much as they do.
     wasi: Option<Box<WasiCtx>>,
     #[cfg(feature = "http")]
@@ -40,6 +41,7 @@ impl State {
             table,
             descriptors: Descriptors::default(),
             panic: None,
+            foreign: Default::default(),
             wasi: None,
             #[cfg(feature = "http")]
             http: None,

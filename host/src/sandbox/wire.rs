@@ -37,11 +37,14 @@ pub fn check(payload: &Payload, what: &str, limits: &Limits) -> Result<()> {
         return Err(too_large(what, limits));
     }
     if payload.nests_deeper_than(limits.nesting) {
-        let message =
-            format!("{what} cannot nest deeper than `limits.nesting` of {}", limits.nesting);
-        return Err(Error::new(ErrorKind::Limit, message));
+        return Err(too_deep(what, limits));
     }
     Ok(())
+}
+
+pub fn too_deep(what: &str, limits: &Limits) -> Error {
+    let message = format!("{what} cannot nest deeper than `limits.nesting` of {}", limits.nesting);
+    Error::new(ErrorKind::Limit, message)
 }
 
 pub fn too_large(what: &str, limits: &Limits) -> Error {

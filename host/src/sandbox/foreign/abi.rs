@@ -7,29 +7,42 @@
 #![expect(unsafe_code, reason = "wasmtime's conversion traits are unsafe to implement")]
 
 use std::mem::MaybeUninit;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use isolatch_core::__private::Payload;
+use isolatch_core::Error;
 use wasmtime::component::__internal::{
     CanonicalAbiInfo, InstanceType, InterfaceType, LiftContext, LowerContext,
 };
 use wasmtime::component::{
     ComponentExportIndex, ComponentNamedList, ComponentType, Instance, Lift, Lower,
 };
-use wasmtime::{Result, Store, ValRaw, bail};
+use wasmtime::{Func, Result, Store, ValRaw, bail};
 
-use super::lower::{Block, Target};
-use super::shape::{Kind, Shape, number, signed_number};
-use super::{Arguments, Signature, lift};
+use super::arguments::{Arguments, Lowered};
+use super::fiber::Fiber;
+use super::lift::Lifting;
+use super::lower::Memory;
+use super::pace::{Pace, Stop};
+use super::shape::{Kind, MAX_FLAT, Shape, number, signed_number};
+use super::text::StringEncoding;
 use crate::sandbox::program::Program;
 use crate::sandbox::state::State;
 
-/// With more core values than this, parameters go through memory.
-const MAX_FLAT: usize = 16;
+/// What the conversions need to know of a call.
+struct Call {
+    arguments: Arguments,
+    program: Arc<Program>,
+    /// Its own `limits.memory`.
+    memory: u64,
+    fiber: Fiber,
+    /// What [`check`] found wrong.
+    refusal: OnceLock<Error>,
+}
 
 tokio::task_local! {
     /// Wasmtime lifts a result through a function that has no `self` to carry this.
-    static CALLED: (Arc<Signature>, Arc<Program>);
+    static CALL: Arc<Call>;
 }
 
 /// The outer error is a trap.
@@ -39,10 +52,50 @@ pub async fn call(
     export: ComponentExportIndex,
     arguments: Arguments,
 ) -> Result<isolatch_core::Result<Payload>> {
-    let function = instance.get_typed_func::<Arguments, Returned>(&mut *store, export)?;
-    let called = (arguments.signature.clone(), store.data().link.program.clone());
-    Ok(CALLED.scope(called, function.call_async(store, arguments)).await?.0)
+    let function = instance.get_typed_func::<Given, Returned>(&mut *store, export)?;
+    let (program, memory) = (store.data().link.program.clone(), store.data().budget.memory);
+    let (fiber, refusal) = (Fiber::of(store), OnceLock::new());
+    let call = Arc::new(Call { arguments, program, memory, fiber, refusal });
+    let work = async {
+        if !call.arguments.are_checked_for(memory) {
+            check(store).await?;
+        }
+        match call.refusal.get() {
+            Some(refusal) => Ok(Err(refusal.clone())),
+            None => Ok(function.call_async(store, Given).await?.0),
+        }
+    };
+    CALL.scope(call.clone(), work).await
 }
+
+/// Checks long arguments, in a host function so as to be on the fiber. To refuse them while they are
+/// lowered would poison the store.
+async fn check(store: &mut Store<State>) -> Result<()> {
+    let check = store.data().foreign.check.unwrap_or_else(|| {
+        Func::wrap(&mut *store, || {
+            on_fiber(|Call { arguments, program, memory, refusal, .. }, pace| {
+                if let Err(error) = arguments.check(&program.policy.limits, *memory, pace)? {
+                    refusal.get_or_init(|| error);
+                }
+                Ok(())
+            })
+        })
+    });
+    store.data_mut().foreign.check = Some(check);
+    check.call_async(store, &[], &mut []).await
+}
+
+/// Runs a conversion for which wasmtime has called back.
+// A fiber can change threads, so the address of the task-local must be found afresh.
+#[inline(never)]
+fn on_fiber<T>(convert: impl FnOnce(&Call, Pace<'_>) -> Result<T>) -> Result<T> {
+    let call = CALL.get();
+    // SAFETY: wasmtime calls back only on the fiber, and `call` borrows the store until that ends.
+    convert(&call, Pace::new(&|| unsafe { call.fiber.pause() }))
+}
+
+/// Stands for the arguments of the current call.
+struct Given;
 
 struct Returned(isolatch_core::Result<Payload>);
 
@@ -66,27 +119,24 @@ macro_rules! matches_any_type {
     )*};
 }
 
-matches_any_type!(Arguments as [ValRaw; MAX_FLAT], Returned as ValRaw);
+matches_any_type!(Given as [ValRaw; MAX_FLAT], Returned as ValRaw);
 
 // SAFETY: it initialises the whole of `flat`.
-unsafe impl Lower for Arguments {
+unsafe impl Lower for Given {
     fn linear_lower_to_flat<T>(
         &self,
         cx: &mut LowerContext<'_, T>,
         _: InterfaceType,
         flat: &mut MaybeUninit<Self::Lower>,
     ) -> Result<()> {
-        let (shape, flat) = (&self.signature.parameters, flat.write([ValRaw::u64(0); MAX_FLAT]));
-        if shape.flat > MAX_FLAT {
-            flat[0] = ValRaw::u32(place(cx, &self.block, shape.align)?);
-            return Ok(());
-        }
-        let mut bytes = self.block.bytes.clone();
-        for (at, target) in &self.block.targets {
-            bytes[*at..][..8].copy_from_slice(&point_to(cx, target)?);
-        }
-        flatten(shape, &bytes, flat);
-        Ok(())
+        let flat = flat.write([ValRaw::u64(0); MAX_FLAT]);
+        on_fiber(|Call { arguments, .. }, pace| {
+            match arguments.lower(cx, pace).map(Ok).or_else(Stop::into_outcome)?? {
+                Lowered::Memory(address) => flat[0] = ValRaw::u32(address.try_into()?),
+                Lowered::Flat(bytes) => flatten(&arguments.signature.parameters, &bytes, flat),
+            }
+            Ok(())
+        })
     }
 
     fn linear_lower_to_memory<T>(
@@ -99,31 +149,21 @@ unsafe impl Lower for Arguments {
     }
 }
 
-/// Copies a block, and all that it points to, into memory that the guest allocates.
-fn place<T>(cx: &mut LowerContext<'_, T>, block: &Block, align: usize) -> Result<u32> {
-    // `realloc` checks the bounds, and a memory never shrinks.
-    let start = cx.realloc(0, 0, align as u32, block.bytes.len())?;
-    cx.as_slice_mut()[start..][..block.bytes.len()].copy_from_slice(&block.bytes);
-    for (at, target) in &block.targets {
-        let pointer = point_to(cx, target)?;
-        *cx.get(start + at) = pointer;
-    }
-    Ok(start.try_into()?)
-}
+impl<T> Memory for &mut LowerContext<'_, T> {
+    const IS_REAL: bool = true;
 
-/// Places the target, and gives its address and length.
-fn point_to<T>(cx: &mut LowerContext<'_, T>, target: &Target) -> Result<[u8; 8]> {
-    let [address, length] = match target {
-        Target::List { items, length, align } => [place(cx, items, *align)?, (*length).try_into()?],
-        // Wasmtime knows which encoding the guest asked for.
-        Target::String(text) => {
-            let mut pair = MaybeUninit::new([ValRaw::u64(0); 2]);
-            text.linear_lower_to_flat(cx, InterfaceType::String, &mut pair)?;
-            // SAFETY: it was initialised when it was made.
-            unsafe { pair.assume_init() }.map(|value| value.get_u32())
-        }
-    };
-    Ok((u64::from(length) << 32 | u64::from(address)).to_le_bytes())
+    fn encoding(&self) -> StringEncoding {
+        self.options().string_encoding
+    }
+
+    fn allocate(&mut self, size: usize, align: usize) -> Result<usize, Stop> {
+        Ok(self.realloc(0, 0, align as u32, size)?)
+    }
+
+    fn write(&mut self, address: usize, bytes: &[u8]) {
+        // `realloc` checks the bounds, and a memory never shrinks.
+        self.as_slice_mut()[address..][..bytes.len()].copy_from_slice(bytes);
+    }
 }
 
 /// Turns a value's layout in memory into core values. Each is widened with zeros, which is how the
@@ -156,16 +196,16 @@ fn flatten(shape: &Shape, bytes: &[u8], flat: &mut [ValRaw]) {
 
 // SAFETY: it reads one `ValRaw`, which lowering initialised even if the function gives no result.
 unsafe impl Lift for Returned {
-    // A fiber can change threads, so the address of the task-local must be found afresh.
-    #[inline(never)]
     fn linear_lift_from_flat(
         cx: &mut LiftContext<'_>,
         _: InterfaceType,
         core: &ValRaw,
     ) -> Result<Self> {
-        CALLED.with(|(signature, program)| {
-            lift::outcome(cx, signature.result.as_ref(), core.get_u64(), &program.policy.limits)
-                .map(Self)
+        let (memory, encoding) = (cx.memory(), cx.options().string_encoding);
+        on_fiber(|Call { arguments, program, .. }, pace| {
+            let Some(shape) = &arguments.signature.result else { return Ok(Self(Payload::of(()))) };
+            let lifting = Lifting::new(memory, encoding, &program.policy.limits, pace);
+            lifting.result(shape, core.get_u64()).map(Ok).or_else(Stop::into_outcome).map(Self)
         })
     }
 
@@ -175,15 +215,5 @@ unsafe impl Lift for Returned {
         _: &[u8],
     ) -> Result<Self> {
         bail!("a result is always lifted flat")
-    }
-}
-
-impl<'a> lift::Memory<'a> for LiftContext<'a> {
-    fn bytes(&self) -> &'a [u8] {
-        self.memory()
-    }
-
-    fn string(&mut self, pointer: &[u8]) -> Result<String> {
-        String::linear_lift_from_memory(self, InterfaceType::String, pointer)
     }
 }

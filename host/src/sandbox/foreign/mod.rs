@@ -1,73 +1,98 @@
 //! Components that were built without the SDK, called through their own WIT exports.
 //!
 //! Wasmtime's dynamic values spend dozens of bytes on each byte of a `list<u8>`. So values go
-//! straight between CBOR and the canonical ABI's layout instead, and buffers are copied whole.
+//! straight between CBOR and the guest's memory instead, with nothing built in between.
+//!
+//! A [`Signature`] holds the [`shape`] of each type. [`arguments`] are read as [`items`] and
+//! [`lower`]ed, the result is [`lift`]ed, and [`abi`] has wasmtime do both. Each conversion keeps a
+//! [`pace`], and between slices suspends the store's [`fiber`].
 
 mod abi;
+mod arguments;
+mod fiber;
+mod items;
 mod lift;
 mod lower;
+mod pace;
 mod shape;
+mod spelling;
+mod text;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 pub use abi::call;
-pub use lower::Arguments;
-use shape::Shape;
+pub use arguments::Arguments;
+pub use fiber::HostFuncs;
+use shape::{Shape, Shapes};
 use wasmtime::component::Component;
 use wasmtime::component::types::{ComponentFunc, ComponentItem};
 
-use super::wire::wit;
+use super::code::MAX_FUNCTIONS;
+use super::wire::{self, wit};
 
 /// One exported function.
 pub struct Signature {
-    pub interface: Option<String>,
-    pub function: String,
-    /// A record of the parameters, which is how the canonical ABI lays them out.
-    parameters: Shape,
-    result: Option<Shape>,
+    pub interface: Option<Arc<str>>,
+    pub function: Arc<str>,
+    parameters: Arc<Shape>,
+    result: Option<Arc<Shape>>,
 }
 
+/// Stops as soon as there are too many for the guest to be loaded.
 pub fn signatures(component: &Component) -> Vec<Arc<Signature>> {
-    let (engine, mut all) = (component.engine(), Vec::new());
+    let (engine, mut all) = (component.engine(), Signatures::default());
     for (name, export) in component.component_type().exports(engine) {
         match export.ty {
-            ComponentItem::ComponentFunc(ty) => all.push(Signature::new(None, name, &ty)),
+            ComponentItem::ComponentFunc(ty) => all.add(None, name, &ty),
             ComponentItem::ComponentInstance(interface) => {
-                all.extend(interface.exports(engine).filter_map(
-                    |(function, export)| match export.ty {
-                        ComponentItem::ComponentFunc(ty) => {
-                            Some(Signature::new(Some(name), function, &ty))
-                        }
-                        _ => None,
-                    },
-                ));
+                for (function, export) in interface.exports(engine) {
+                    if let ComponentItem::ComponentFunc(ty) = export.ty {
+                        all.add(Some(name), function, &ty);
+                    }
+                }
             }
             _ => {}
         }
     }
-    all
+    all.found
+}
+
+/// Signatures that share their names and types, as the component's exports do.
+#[derive(Default)]
+struct Signatures {
+    found: Vec<Arc<Signature>>,
+    names: HashSet<Arc<str>>,
+    shapes: Shapes,
+}
+
+impl Signatures {
+    fn add(&mut self, interface: Option<&str>, function: &str, ty: &ComponentFunc) {
+        if self.found.len() <= MAX_FUNCTIONS {
+            let signature = Signature {
+                interface: interface.map(|name| self.name(name)),
+                function: self.name(function),
+                parameters: self.shapes.of_parameters(ty),
+                result: ty.results().next().map(|ty| self.shapes.of(&ty)),
+            };
+            self.found.push(Arc::new(signature));
+        }
+    }
+
+    fn name(&mut self, name: &str) -> Arc<str> {
+        let name = self.names.get(name).cloned().unwrap_or_else(|| name.into());
+        self.names.insert(name.clone());
+        name
+    }
 }
 
 impl Signature {
-    fn new(interface: Option<&str>, function: &str, ty: &ComponentFunc) -> Arc<Self> {
-        Arc::new(Self {
-            interface: interface.map(str::to_owned),
-            function: function.to_owned(),
-            parameters: Shape::record(ty.params()),
-            result: ty.results().next().map(|ty| Shape::of(&ty)),
-        })
-    }
-
     pub fn describe(&self) -> wit::Function {
         let interface = self.interface.as_ref().map(|name| format!("{name}#")).unwrap_or_default();
-        let parameters =
-            self.parameters.fields().iter().map(|field| format!("{}: {}", field.name, field.shape));
-        let parameters = parameters.collect::<Vec<_>>().join(", ");
-        let result = self.result.as_ref().map(|shape| format!(" -> {shape}")).unwrap_or_default();
         wit::Function {
             signature: wit::Signature {
-                name: format!("{interface}{}", self.function),
-                text: format!("({parameters}){result}"),
+                name: wire::clip(format!("{interface}{}", self.function), wire::MAX_NAME),
+                text: spelling::signature(&self.parameters, self.result.as_deref()),
                 identity: None,
             },
             docs: String::new(),
@@ -83,5 +108,16 @@ impl Signature {
             .into_iter()
             .chain(bare)
             .map(|interface| format!("{interface}#{}", self.function))
+            .filter(|name| name.len() <= wire::MAX_NAME)
+    }
+}
+
+/// Makes room for `more` bytes in a buffer that will hold at most about `most`. It grows by a
+/// quarter, since doubling would leave as much unused as a large value takes.
+fn reserve(buffer: &mut Vec<u8>, more: usize, most: usize) {
+    const LEAST: usize = 64;
+    if buffer.capacity() - buffer.len() < more {
+        let step = LEAST.max(buffer.len() / 4).min(most.saturating_sub(buffer.len()));
+        buffer.reserve_exact(more.max(step));
     }
 }
