@@ -5,6 +5,7 @@ use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
+use isolatch::__private::Payload;
 use isolatch::{DynamicArgs, Guest};
 
 use crate::failure::Failure;
@@ -41,14 +42,14 @@ pub struct Invocation {
 
 impl Invocation {
     pub fn arguments(&self, guest: &Guest) -> Result<DynamicArgs, Failure> {
-        let mut arguments = DynamicArgs::new();
+        let mut arguments = Payload::default();
         for text in &self.arguments {
-            arguments = match text.strip_prefix('@') {
-                Some(path) => arguments.with(read(path.as_ref(), guest.limits().payload)?),
-                None => arguments.with(json::parse(text).unwrap_or_else(|_| text.as_str().into())),
-            };
+            match text.strip_prefix('@') {
+                Some(path) => arguments.push(read(path.as_ref(), guest.limits().payload)?)?,
+                None => json::push(text, &mut arguments).or_else(|_| arguments.push(text))?,
+            }
         }
-        Ok(arguments)
+        Ok(DynamicArgs::__of(arguments))
     }
 }
 
@@ -68,8 +69,8 @@ impl Call {
 
 fn write(out: impl Write, result: &Json, raw: bool) -> io::Result<()> {
     let mut out = BufWriter::new(out);
-    match result {
-        Json::Bytes(bytes) if raw => out.write_all(bytes)?,
+    match result.bytes() {
+        Some(bytes) if raw => out.write_all(bytes)?,
         _ => result.write_to(&mut out).and_then(|()| writeln!(out))?,
     }
     out.flush()

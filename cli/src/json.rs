@@ -1,20 +1,30 @@
 //! Between JSON and the values that cross the wall.
 
-use std::fmt;
+mod compact;
+mod print;
+
 use std::io::{self, Write};
 
-use ciborium::Value;
-use isolatch::__private::needs_escape;
-use serde::de::{
-    self, DeserializeSeed, EnumAccess, IgnoredAny, MapAccess, SeqAccess, VariantAccess, Visitor,
-};
+use compact::Compact;
+use isolatch::__private::{Cursor, Header, Payload, needs_escape};
+use serde::de::DeserializeSeed;
 use serde::{Deserialize, Deserializer, Serialize};
 
-/// Marks a handle inside a value, as the WIT contract states.
-const HANDLE_TAG: u64 = 0x6973_6f6c;
+/// Appends a value to some arguments, or leaves them as they are if the text is not JSON.
+pub fn push(text: &str, arguments: &mut Payload) -> serde_json::Result<()> {
+    let (start, mut json) = (arguments.cbor.len(), serde_json::Deserializer::from_str(text));
+    let read = Compact(&mut arguments.cbor).deserialize(&mut json).and_then(|()| json.end());
+    read.inspect_err(|_| arguments.cbor.truncate(start))
+}
 
-pub fn parse(text: &str) -> serde_json::Result<Value> {
-    serde_json::from_str(text)
+/// The items of an array as arguments, or `None` if the JSON is something else.
+pub fn arguments(text: &str) -> serde_json::Result<Option<Payload>> {
+    let mut arguments = Payload::default();
+    push(text, &mut arguments)?;
+    let mut cursor = Cursor::new(&arguments.cbor);
+    let Ok(Header::Array(_)) = cursor.header() else { return Ok(None) };
+    arguments.cbor.drain(..cursor.offset());
+    Ok(Some(arguments))
 }
 
 /// Writes one line of JSON, which is safe to print to a terminal.
@@ -38,169 +48,41 @@ impl serde_json::ser::Formatter for Harmless {
     }
 }
 
-/// Any result, turned into JSON as it is decoded. A tree of values would take 32 bytes for each
-/// byte that a guest sends.
+/// Any result, to be printed as JSON. Until then it stays CBOR, which can be six times smaller.
 ///
 /// Bytes become a list of numbers, and a key that is not a string becomes its own JSON. JSON has no
 /// NaN or infinity, so those become strings. A handle becomes `"<handle>"`.
-pub enum Json {
-    Text(Vec<u8>),
-    /// A whole result that is bytes, which may be wanted as they are.
-    Bytes(Vec<u8>),
-}
+pub struct Json(Vec<u8>);
 
 impl Json {
     /// The memory that it holds.
     pub fn size(&self) -> usize {
-        let (Self::Text(held) | Self::Bytes(held)) = self;
-        held.len()
+        self.0.len()
+    }
+
+    /// A whole result that is bytes, which may be wanted as they are.
+    pub fn bytes(&self) -> Option<&[u8]> {
+        let mut cursor = Cursor::new(&self.0);
+        matches!(cursor.header(), Ok(Header::Bytes(_))).then(|| cursor.rest())
     }
 
     pub fn write_to(&self, mut out: impl Write) -> io::Result<()> {
-        match self {
-            Self::Text(text) => out.write_all(text),
-            Self::Bytes(bytes) => write(out, bytes),
-        }
+        print::value(&mut Cursor::new(&self.0), &mut out, false)
     }
 }
 
 impl<'de> Deserialize<'de> for Json {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let mut out = Vec::new();
-        let bytes = Transcoder { out: &mut out, in_key: false }.deserialize(deserializer)?;
-        Ok(bytes.map_or(Self::Text(out), Self::Bytes))
-    }
-}
-
-/// Appends one value to `out`, unless that is the whole result and is bytes: those it gives back.
-struct Transcoder<'a> {
-    out: &'a mut Vec<u8>,
-    in_key: bool,
-}
-
-type Kept = Option<Vec<u8>>;
-
-impl Transcoder<'_> {
-    fn inner(&mut self) -> Transcoder<'_> {
-        Transcoder { out: self.out, in_key: self.in_key }
-    }
-
-    fn put<E: de::Error>(self, value: &(impl Serialize + ?Sized)) -> Result<Kept, E> {
-        write(self.out, value).map(|()| None).map_err(E::custom)
-    }
-
-    fn close(self, bracket: u8) -> Kept {
-        self.out.pop_if(|&mut last| last == b',');
-        self.out.push(bracket);
-        None
-    }
-
-    /// Makes a string of the key that begins at `start`. Its own quotes are dropped, since escaping
-    /// those of a key within a key would double its length at each level.
-    fn quote_key(&mut self, start: usize) {
-        if !self.in_key && self.out[start] != b'"' {
-            let key = self.out.split_off(start);
-            self.out.push(b'"');
-            self.out.extend(key.into_iter().filter(|byte| !b"\"\\".contains(byte)));
-            self.out.push(b'"');
-        }
-    }
-}
-
-impl<'de> DeserializeSeed<'de> for Transcoder<'_> {
-    type Value = Kept;
-
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Kept, D::Error> {
-        deserializer.deserialize_any(self)
-    }
-}
-
-macro_rules! as_they_are {
-    ($($method:ident: $ty:ty),*) => {$(
-        fn $method<E: de::Error>(self, value: $ty) -> Result<Kept, E> {
-            self.put(&value)
-        }
-    )*};
-}
-
-impl<'de> Visitor<'de> for Transcoder<'_> {
-    type Value = Kept;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("any value")
-    }
-
-    as_they_are!(
-        visit_bool: bool, visit_str: &str,
-        visit_i64: i64, visit_i128: i128, visit_u64: u64, visit_u128: u128
-    );
-
-    fn visit_f64<E: de::Error>(self, number: f64) -> Result<Kept, E> {
-        if number.is_finite() { self.put(&number) } else { self.put(&number.to_string()) }
-    }
-
-    fn visit_bytes<E: de::Error>(self, bytes: &[u8]) -> Result<Kept, E> {
-        if self.out.is_empty() { Ok(Some(bytes.to_vec())) } else { self.put(bytes) }
-    }
-
-    fn visit_none<E: de::Error>(self) -> Result<Kept, E> {
-        self.put(&())
-    }
-
-    fn visit_unit<E: de::Error>(self) -> Result<Kept, E> {
-        self.put(&())
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Kept, A::Error> {
-        self.out.push(b'[');
-        while items.next_element_seed(self.inner())?.is_some() {
-            self.out.push(b',');
-        }
-        Ok(self.close(b']'))
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut entries: A) -> Result<Kept, A::Error> {
-        self.out.push(b'{');
-        loop {
-            let start = self.out.len();
-            if entries.next_key_seed(Transcoder { in_key: true, ..self.inner() })?.is_none() {
-                return Ok(self.close(b'}'));
-            }
-            self.quote_key(start);
-            self.out.push(b':');
-            entries.next_value_seed(self.inner())?;
-            self.out.push(b',');
-        }
-    }
-
-    /// This is how ciborium presents a tagged value.
-    fn visit_enum<A: EnumAccess<'de>>(self, tagged: A) -> Result<Kept, A::Error> {
-        tagged.variant::<IgnoredAny>()?.1.tuple_variant(2, Tagged(self))
-    }
-}
-
-/// Reads a tag and its value. The tag is left out.
-struct Tagged<'a>(Transcoder<'a>);
-
-impl<'de> Visitor<'de> for Tagged<'_> {
-    type Value = Kept;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a tagged value")
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<Kept, A::Error> {
-        if parts.next_element()? == Some(HANDLE_TAG) {
-            parts.next_element::<IgnoredAny>()?;
-            return self.0.put("<handle>");
-        }
-        parts.next_element_seed(self.0)?.ok_or_else(|| de::Error::custom("a tag has no value"))
+        let mut cbor = Vec::new();
+        Compact(&mut cbor).deserialize(deserializer)?;
+        cbor.shrink_to_fit();
+        Ok(Self(cbor))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use isolatch::__private::Payload;
+    use ciborium::Value;
 
     use super::*;
 
@@ -225,6 +107,35 @@ mod tests {
     fn numbers_stay_exact() {
         let text = "[18446744073709551615,-9223372036854775808,1.0,0.1,2.2250738585072011e-308]";
         let exact = "[18446744073709551615,-9223372036854775808,1.0,0.1,2.225073858507201e-308]";
-        assert_eq!(printed(parse(text).unwrap()), exact);
+        assert_eq!(printed(parse(text).into_result().unwrap()), exact);
+        let wide = Value::Array(vec![u128::MAX.into(), i128::MIN.into()]);
+        assert_eq!(printed(wide), format!("[{},{}]", u128::MAX, i128::MIN));
+    }
+
+    fn parse(text: &str) -> Payload {
+        let mut payload = Payload::default();
+        push(text, &mut payload).unwrap();
+        payload
+    }
+
+    #[test]
+    fn json_becomes_the_bytes_that_its_tree_would() {
+        let long = |length| format!("{:?}", vec![[1.5, 0.1]; length]);
+        let (short, longer, longest) = (long(23), long(24), long(70_000));
+        let text = format!(
+            r#"[{{"a":{short},"a":[{longer},{{}}],"\n":null}},{longest},-0,1e2,-7,true,"é",[]]"#
+        );
+        let tree: Vec<Value> = serde_json::from_str(&text).unwrap();
+        assert_eq!(parse(&text).cbor, Payload::of(&tree).unwrap().cbor);
+        let mut each = Payload::default();
+        tree.iter().for_each(|value| each.push(value).unwrap());
+        assert_eq!(arguments(&text).unwrap().unwrap().cbor, each.cbor);
+    }
+
+    #[test]
+    fn what_is_not_json_adds_nothing() {
+        let mut payload = parse("1");
+        assert!(push("[1, 2", &mut payload).is_err() && push("1 2", &mut payload).is_err());
+        assert_eq!(payload.cbor, [1]);
     }
 }

@@ -5,7 +5,6 @@ use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 
-use ciborium::Value;
 use clap::{Args, ValueHint};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -96,9 +95,9 @@ impl Map {
         if self.raw {
             return Ok(DynamicArgs::new().with(text));
         }
-        let why = match json::parse(&text) {
-            Ok(Value::Array(arguments)) => return Ok(arguments.into_iter().collect()),
-            Ok(_) => "should be a JSON array of arguments, such as [1, 2]".to_owned(),
+        let why = match json::arguments(&text) {
+            Ok(Some(arguments)) => return Ok(DynamicArgs::__of(arguments)),
+            Ok(None) => "should be a JSON array of arguments, such as [1, 2]".to_owned(),
             Err(why) => format!("is not JSON: {why}").replace(" at line 1 column ", " at column "),
         };
         Err(bad(ErrorKind::Mismatch, &why))
