@@ -58,7 +58,9 @@ mod tests {
             let (mut moved, mut copied) = (Payload::default(), Vec::new());
             for text in [&first, &second] {
                 moved.push(7).and_then(|()| moved.push(text.clone())).unwrap();
-                cbor::encode(&7, &mut copied).and_then(|()| cbor::encode(text, &mut copied)).unwrap();
+                cbor::encode(&7, &mut copied)
+                    .and_then(|()| cbor::encode(text, &mut copied))
+                    .unwrap();
             }
             assert_eq!((&moved.cbor, moved.attachments.len()), (&copied, 0));
             let mut reader = Reader::new(moved);
@@ -74,7 +76,9 @@ mod tests {
     fn a_long_string_is_still_checked() {
         let mut payload = Payload::of("x".repeat(LONG)).unwrap();
         *payload.cbor.last_mut().unwrap() = 0xff;
-        assert!(payload.clone().into_result::<String>().unwrap_err().message().contains("not valid"));
+        assert!(
+            payload.clone().into_result::<String>().unwrap_err().message().contains("not valid")
+        );
         payload.cbor.pop();
         assert!(payload.into_result::<String>().unwrap_err().message().contains("cut short"));
     }

@@ -121,10 +121,7 @@ impl Instance {
         };
         match (entry, run) {
             (
-                Some(Entry::Call(
-                    id,
-                    Message::Call(_, Request::Foreign { function, arguments }),
-                )),
+                Some(Entry::Call(id, Message::Call(_, Request::Foreign { function, arguments }))),
                 _,
             ) => {
                 let export = self.berth.linked.exports[function];

@@ -12,6 +12,7 @@ mod errors;
 mod gates;
 mod lints;
 mod loops;
+pub mod parcels;
 mod probe;
 mod random;
 mod stalls;

@@ -136,7 +136,10 @@ impl DecodeError {
     /// The header begins no value of any type.
     #[cold]
     pub fn not_a_value(found: Header) -> Self {
-        Self::expected(if found == Header::Break { "non-break" } else { "known simple value" }, found)
+        Self::expected(
+            if found == Header::Break { "non-break" } else { "known simple value" },
+            found,
+        )
     }
 
     #[cold]

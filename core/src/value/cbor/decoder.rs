@@ -157,7 +157,9 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
                 self.deserialize_str(visitor)
             }
             Header::Array(left) => self.list(left, visitor),
-            Header::Map(left) => self.nested(|decoder| visitor.visit_map(Entries { decoder, left })),
+            Header::Map(left) => {
+                self.nested(|decoder| visitor.visit_map(Entries { decoder, left }))
+            }
             Header::Tag(tag::BIGPOS) if self.cursor.is_at_magnitude() => {
                 visitor.visit_u128(self.cursor.magnitude()?)
             }
@@ -196,7 +198,9 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
 
     fn deserialize_f32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         match self.float()? {
-            Some(number) => super::narrow(number).map_err(DecodeError).and_then(|_| visitor.visit_f64(number)),
+            Some(number) => {
+                super::narrow(number).map_err(DecodeError).and_then(|_| visitor.visit_f64(number))
+            }
             None => self.deserialize_any(visitor),
         }
     }
@@ -262,7 +266,9 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         match self.untagged()?.0 {
-            Header::Map(left) => self.nested(|decoder| visitor.visit_map(Entries { decoder, left })),
+            Header::Map(left) => {
+                self.nested(|decoder| visitor.visit_map(Entries { decoder, left }))
+            }
             header => Err(DecodeError::expected("map", header)),
         }
     }

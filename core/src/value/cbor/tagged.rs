@@ -79,7 +79,11 @@ impl<'de> Deserializer<'de> for Name {
     type Error = DecodeError;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        if self.is_buffered { self.deserialize_option(visitor) } else { visitor.visit_str(self.text) }
+        if self.is_buffered {
+            self.deserialize_option(visitor)
+        } else {
+            visitor.visit_str(self.text)
+        }
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {

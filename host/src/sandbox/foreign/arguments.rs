@@ -73,7 +73,8 @@ impl Arguments {
         mut pace: Pace<'_>,
     ) -> wasmtime::Result<Result<u64>> {
         let mut tally = Tally { bytes: 0, limit: memory };
-        let checked = self.check_nesting(limits, &mut pace).and_then(|()| self.lower(&mut tally, pace));
+        let checked =
+            self.check_nesting(limits, &mut pace).and_then(|()| self.lower(&mut tally, pace));
         checked.map_or_else(Stop::into_outcome, |_| Ok(Ok(tally.bytes)))
     }
 

@@ -40,7 +40,8 @@ impl Fiber {
         // no guest code, and so touches none of those parts: memory, handles and the instance.
         let store = unsafe { &mut *self.0.load(Ordering::Relaxed) };
         let pause = store.data().foreign.pause;
-        let pause = pause.unwrap_or_else(|| Func::wrap_async(&mut *store, |_, ()| Box::new(once())));
+        let pause =
+            pause.unwrap_or_else(|| Func::wrap_async(&mut *store, |_, ()| Box::new(once())));
         store.data_mut().foreign.pause = Some(pause);
         // SAFETY: the function takes and gives nothing. The checked `call` refuses an async store.
         unsafe { pause.call_unchecked(store, &mut []) }

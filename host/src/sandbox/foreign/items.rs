@@ -87,7 +87,11 @@ impl<'a> Items<'a> {
     pub fn count(&mut self, stated: Option<usize>) -> Result<usize, Stop> {
         let rest = self.cursor.rest();
         if let Some(length) = stated {
-            return if length <= rest.len() { Ok(length) } else { Err(DecodeError::cut_short().into()) };
+            return if length <= rest.len() {
+                Ok(length)
+            } else {
+                Err(DecodeError::cut_short().into())
+            };
         }
         let (mut walk, mut count) = (Walk::new(rest), 0);
         while !walk.is_between_items() || Cursor::new(walk.rest()).has_more(&mut None) {

@@ -118,7 +118,8 @@ impl<'a> Lifting<'a> {
                 }
             }
             Kind::Flags(names) => {
-                let mut set = names.iter().enumerate().filter(|(index, _)| bits() >> index & 1 == 1);
+                let mut set =
+                    names.iter().enumerate().filter(|(index, _)| bits() >> index & 1 == 1);
                 self.nested(Header::Array(Some(set.clone().count())), |this| {
                     set.try_for_each(|(_, name)| this.text(name))
                 })
@@ -142,7 +143,8 @@ impl<'a> Lifting<'a> {
             StringEncoding::CompactUtf16 if length & UTF16_TAG == 0 => (Encoding::Latin1, length),
             StringEncoding::CompactUtf16 => (Encoding::Utf16, length ^ UTF16_TAG),
         };
-        let encoded = self.slice(address, length, encoding.unit(), text::alignment(self.encoding))?;
+        let encoded =
+            self.slice(address, length, encoding.unit(), text::alignment(self.encoding))?;
         // Each unit takes at least a byte.
         self.reserve(length)?;
         let (mut size, mut scratch) = (length, String::new());

@@ -156,7 +156,9 @@ impl<'a, M: Memory> Lowering<'a, M> {
             item if choice.style == Style::Option => {
                 (usize::from(!matches!(item, Item::Null)), item, Some(1))
             }
-            Item::Map(stated) if stated == Some(1) || stated.is_none() && items.count(None)? == 2 => {
+            Item::Map(stated)
+                if stated == Some(1) || stated.is_none() && items.count(None)? == 2 =>
+            {
                 let name = items.read()?;
                 (items.position(names, &name, "case")?, items.read()?, stated)
             }

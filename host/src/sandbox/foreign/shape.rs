@@ -77,7 +77,9 @@ impl Shapes {
 
     /// A record of the parameters, which is how the canonical ABI lays them out.
     pub fn of_parameters(&mut self, function: &ComponentFunc) -> Arc<Shape> {
-        self.shared(format!("{function:?}"), |shapes| shapes.sequence(Kind::Record, function.params()))
+        self.shared(format!("{function:?}"), |shapes| {
+            shapes.sequence(Kind::Record, function.params())
+        })
     }
 
     fn shared(&mut self, key: String, make: impl FnOnce(&mut Self) -> Shape) -> Arc<Shape> {
@@ -150,7 +152,11 @@ impl Shapes {
         Shape { kind: kind(fields), size: size.next_multiple_of(align), align, flat, plain }
     }
 
-    fn choice<'a>(&mut self, style: Style, cases: impl IntoIterator<Item = (&'a str, Option<Type>)>) -> Shape {
+    fn choice<'a>(
+        &mut self,
+        style: Style,
+        cases: impl IntoIterator<Item = (&'a str, Option<Type>)>,
+    ) -> Shape {
         let cases =
             cases.into_iter().map(|(name, ty)| (name.to_owned(), ty.map(|ty| self.of(&ty))));
         let cases: Vec<_> = cases.collect();

@@ -56,7 +56,9 @@ impl Spelling {
                 self.list(["tuple<", ">"], fields, |out, field| out.shape(&field.shape))
             }
             Kind::Choice(choice) => self.choice(choice),
-            Kind::Flags(names) => self.list(["flags { ", " }"], names, |out, name| out.write_str(name)),
+            Kind::Flags(names) => {
+                self.list(["flags { ", " }"], names, |out, name| out.write_str(name))
+            }
             Kind::Opaque => self.write_str("resource"),
         }
     }

@@ -4,6 +4,7 @@ mod circuits;
 mod faults;
 mod http;
 mod nested;
+mod parcels;
 mod values;
 mod wasi;
 
@@ -36,6 +37,13 @@ isolatch_guest::export!(
     nested::crowd,
     nested::breed,
     nested::count_up,
+    parcels::open_parcel,
+    parcels::echo_unbuffered,
+    parcels::fail_with_handle,
+    parcels::fail_like,
+    parcels::measure_text,
+    parcels::pass_text,
+    parcels::make_text,
     values::add,
     values::count,
     values::echo_sample,
