@@ -168,6 +168,8 @@ impl Pipe {
             let skipped = self.skipping.min(self.incoming.len() as u64);
             self.incoming.advance(skipped as usize);
             self.skipping -= skipped;
+            // A frame shares this buffer, whose true size shows only once that frame is dropped.
+            shrink(&mut self.incoming);
             let length = u64::from_be_bytes(*self.incoming.first_chunk()?);
             if length > self.largest_frame {
                 tracing::warn!(length, "a frame that is too large was dropped");
@@ -178,9 +180,7 @@ impl Pipe {
                 return None;
             }
             self.incoming.advance(8);
-            let frame = self.incoming.split_to(length as usize).freeze();
-            shrink(&mut self.incoming);
-            return Some(frame);
+            return Some(self.incoming.split_to(length as usize).freeze());
         }
     }
 }

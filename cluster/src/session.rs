@@ -374,7 +374,7 @@ impl Session {
     }
 
     /// A reply that the peer dropped for its size would leave its call waiting. And errors must not
-    /// pile up where results may not.
+    /// pile up where results may not. The error is encoded and dropped next, which frees what is cut.
     fn fit(&self, mut error: Error) -> Error {
         let most = if self.is_congested() { SMALL } else { self.peer.payload_limit as usize };
         let details = error.__details();

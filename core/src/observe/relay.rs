@@ -101,6 +101,7 @@ impl Forwarder {
             || pending.records.len() - start > LARGEST
         {
             pending.records.truncate(start);
+            pending.records.shrink_to(BATCH);
         }
         self.send_over(self.batch, pending);
     }

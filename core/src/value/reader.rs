@@ -50,6 +50,8 @@ impl Reader {
     /// The values that have not been read.
     pub fn rest(mut self) -> Payload {
         self.payload.cbor.drain(..self.offset);
+        // Queues count a payload by its length, so it must not keep the room of what was read.
+        self.payload.cbor.shrink_to(2 * self.payload.cbor.len());
         self.payload
     }
 

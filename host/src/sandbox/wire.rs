@@ -97,9 +97,9 @@ pub fn trim(mut error: wit::Error, limits: &Limits) -> Error {
     let name = |text: &mut String| *text = clip(std::mem::take(text), MAX_NAME);
     error.message = clip(error.message, MAX_MESSAGE);
     error.output = clip(error.output, TAIL);
-    error.backtrace.truncate(BACKTRACE_FRAMES);
+    shorten(&mut error.backtrace, BACKTRACE_FRAMES);
     error.backtrace.iter_mut().chain(error.location.as_mut().map(|at| &mut at.file)).for_each(name);
-    error.path.truncate(MAX_FRAMES);
+    shorten(&mut error.path, MAX_FRAMES);
     for frame in &mut error.path {
         match frame {
             wit::Frame::Circuit(at) => {
@@ -113,10 +113,17 @@ pub fn trim(mut error: wit::Error, limits: &Limits) -> Error {
     error.into()
 }
 
-pub fn clip(text: String, bytes: usize) -> String {
-    if text.len() <= bytes {
-        text
-    } else {
-        format!("{}…", &text[..text.floor_char_boundary(bytes)])
+/// Cuts a list, and frees the room that the rest took.
+fn shorten<T>(list: &mut Vec<T>, length: usize) {
+    list.truncate(length);
+    list.shrink_to_fit();
+}
+
+/// Cuts text between two characters, and frees the room that the rest took.
+pub fn clip(mut text: String, bytes: usize) -> String {
+    if text.len() > bytes {
+        return [&text[..text.floor_char_boundary(bytes)], "…"].concat();
     }
+    text.shrink_to_fit();
+    text
 }

@@ -39,6 +39,10 @@ const FUNCTIONS: &[(&str, Body)] = &[
     ("claims_a_vast_list", |_| answer([0x9b, 0x7f, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff])),
     ("missing_attachment", |_| answer([0xda, 0x69, 0x73, 0x6f, 0x6c, 0x07])),
     ("vast_error", |_| Some(Err(vast_error()))),
+    ("vast_backtrace", |_| {
+        let backtrace = vec![String::new(); 500_000];
+        Some(Err(Error { path: Vec::new(), backtrace, ..vast_error() }))
+    }),
     ("answers_many_times", |FunctionCall { id, .. }| {
         for other in (id.saturating_sub(50)..id + 50).filter(|&other| other != id) {
             host::reply(other, Ok(payload([0xf4])));
