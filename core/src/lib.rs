@@ -66,6 +66,7 @@ pub mod __private {
     pub use crate::handle::{
         Executor, METHODS, Method, Object, Reply, Request, SPAWN, Signature, Tighter,
     };
+    pub use crate::node::channel::CONFIRM;
     #[cfg(not(target_family = "wasm"))]
     pub use crate::node::world::register;
     pub use crate::observe::private::*;
@@ -78,4 +79,5 @@ pub mod __private {
         Attachment, Cursor, DecodeError, MAX_NESTING, Payload, Reader, Walk, decode_reference,
         narrow, too_many_arguments, wrong_argument,
     };
+    pub use crate::wire::{REST_BEGINS, REST_ENDS};
 }

@@ -3,6 +3,11 @@
 //! The host and the guest SDK each generate their own bindings, which agree in every name. A macro
 //! lets both have the one conversion.
 
+/// The id that a guest cancels to say that nothing which it still does keeps a worker alive.
+pub const REST_BEGINS: u64 = u64::MAX;
+/// The id that it cancels to take that back.
+pub const REST_ENDS: u64 = u64::MAX - 1;
+
 /// Defines the conversions, given the module that holds the bindings of the `types` interface.
 #[doc(hidden)]
 #[macro_export]

@@ -16,9 +16,10 @@ use isolatch_core::Result;
 use wstd::runtime::{AsyncPollable, WaitFor};
 
 use crate::exports::{Body, Function};
-use crate::timers::{self, Alarm};
+use crate::reactor::CurrentReactor;
+use crate::timers::{self, Alarm, Timer};
 use crate::wire::{self, host, wit};
-use crate::{events, offered, reactor, remote};
+use crate::{events, offered, output, remote, rest};
 
 /// Times round the loop before wstd gets to look at its own pollables, such as sockets.
 const PASSES_PER_POLL: usize = 16;
@@ -39,7 +40,7 @@ static LOOP: AtomicWaker = AtomicWaker::new();
 pub fn install() {
     #[cfg(target_family = "wasm")]
     isolatch_core::__private::install(isolatch_core::__private::Runtime {
-        sleep: |duration| Box::pin(timers::Timer::after(duration)),
+        sleep: |duration| Box::pin(Timer::after(duration)),
         now: || Duration::from_nanos(wasip2::clocks::monotonic_clock::now()),
         spawn,
         node: || remote::handle(host::node()),
@@ -49,6 +50,7 @@ pub fn install() {
 
 pub fn spawn(task: BoxFuture<()>) {
     SPAWNED.with_borrow_mut(|spawned| spawned.push(task));
+    rest::end();
     stir();
 }
 
@@ -73,16 +75,20 @@ pub fn run(functions: &'static [Function], entry: wit::Entry) -> Option<wit::Pay
     };
     // Only in here can a call use wstd, and only `reply` answers before wstd's own tasks are done.
     wstd::runtime::block_on(async move {
+        let reactor = CurrentReactor::new();
         match call {
             Some(call) => begin(call),
             None => _ = receive(functions),
         }
-        if !is_finished() || reactor::is_in_use() {
+        if !is_finished() || reactor.has_tasks() || reactor.has_pollables() {
             let mut state = Loop {
                 functions,
+                reactor,
                 tasks: FuturesUnordered::new(),
                 alarm: Alarm::default(),
                 inbox: None,
+                look_again: None,
+                has_yielded: false,
             };
             std::future::poll_fn(|cx| state.poll(cx)).await;
         }
@@ -113,6 +119,7 @@ fn begin((id, call): (u64, Reply)) {
 
 /// Gives the call that the message makes, if it is one.
 fn dispatch(functions: &[Function], message: wit::Message) -> Option<(u64, Reply)> {
+    rest::note_message();
     match message {
         wit::Message::Call(wit::FunctionCall { id, function, arguments, listening }) => {
             events::listen(id, listening);
@@ -145,7 +152,10 @@ fn dispatch(functions: &[Function], message: wit::Message) -> Option<(u64, Reply
                     .start(&Method { name: method.into(), expected }, request),
             ));
         }
-        wit::Message::Release(object) => offered::release(object),
+        wit::Message::Release(object) => {
+            offered::release(object);
+            output::flush();
+        }
         wit::Message::Cancel(id) => {
             if let Some(call) = SERVING.with_borrow_mut(|serving| serving.remove(&id)) {
                 call.abort();
@@ -164,6 +174,7 @@ pub fn current_call() -> Option<u64> {
 fn as_call<T>(id: u64, work: impl FnOnce() -> T) -> T {
     CURRENT.set(Some(id));
     let result = events::within(id, work);
+    output::flush();
     CURRENT.set(None);
     result
 }
@@ -188,9 +199,13 @@ fn serve(id: u64, mut call: BoxFuture<Result<Payload>>) {
 
 struct Loop {
     functions: &'static [Function],
+    reactor: CurrentReactor,
     tasks: FuturesUnordered<BoxFuture<()>>,
     alarm: Alarm,
     inbox: Option<WaitFor>,
+    look_again: Option<Timer>,
+    /// Whether wstd's tasks have had the turn that comes before a rest.
+    has_yielded: bool,
 }
 
 impl Loop {
@@ -198,21 +213,19 @@ impl Loop {
         for _ in 0..PASSES_PER_POLL {
             // What is spawned from here on is seen without a wake-up.
             LOOP.take();
+            self.look_again = None;
             self.tasks.extend(SPAWNED.take());
             while let Poll::Ready(Some(())) = self.tasks.poll_next_unpin(cx) {}
+            output::flush();
             if !SPAWNED.with_borrow(Vec::is_empty) {
                 continue;
             }
-            if self.tasks.is_empty() && is_finished() {
-                // wstd keeps running for as long as anything waits on a pollable.
-                (self.alarm, self.inbox) = Default::default();
-                if !reactor::is_in_use() {
+            if self.tasks.is_empty() && (self.reactor.has_tasks() || is_finished()) {
+                if self.release_reactor() {
                     return Poll::Ready(());
                 }
-                // An object's release is a message. Nothing announces the end of a task of wstd's.
-                if offered::is_empty() {
-                    spawn(Box::pin(timers::Timer::after(LOOK_AGAIN)));
-                    continue;
+                if self.poll_rest(cx).is_pending() {
+                    break;
                 }
             }
             if self.alarm.fire() | receive(self.functions) {
@@ -227,6 +240,33 @@ impl Loop {
         }
         cx.waker().wake_by_ref();
         Poll::Pending
+    }
+
+    /// Drops the loop's own pollables, unless wstd has tasks. Says whether that left the reactor empty.
+    fn release_reactor(&mut self) -> bool {
+        if self.reactor.has_tasks() {
+            return false;
+        }
+        (self.alarm, self.inbox) = Default::default();
+        !self.reactor.has_pollables()
+    }
+
+    /// Tells the host that only wstd's own work is left. It is pending once first, so that a task
+    /// which is new gets to start, and one which is cancelled to drop what it holds.
+    fn poll_rest(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if !rest::has_begun() {
+            self.has_yielded = !self.has_yielded;
+            if self.has_yielded {
+                return Poll::Pending;
+            }
+            rest::begin();
+        }
+        // A host of release 0.1 ends a worker only once it returns. An object's release is a
+        // message, but nothing announces the end of a task of wstd's.
+        if offered::is_empty() {
+            let _ = self.look_again.insert(Timer::after(LOOK_AGAIN)).poll_unpin(cx);
+        }
+        Poll::Ready(())
     }
 }
 

@@ -109,6 +109,7 @@ impl<T: Table> isolate::Guest for T {
 }
 
 fn report_panic(panic: &PanicHookInfo<'_>) {
+    crate::output::flush();
     crate::events::flush();
     let location =
         panic.location().map(|at| wit::Location { file: at.file().to_owned(), line: at.line() });

@@ -26,8 +26,10 @@ mod exports;
 mod log;
 mod offered;
 mod outcome;
+mod output;
 mod reactor;
 mod remote;
+mod rest;
 mod timers;
 mod wire;
 

@@ -37,7 +37,7 @@ pub trait Acid {
 pub struct Printed {
     /// How many bytes before these are no longer kept.
     pub missed: u64,
-    /// The bytes, unescaped. They may begin or end inside a character.
+    /// The bytes, unescaped. A node of release 0.1 may cut them inside a character.
     pub bytes: Bytes,
     /// The offset to ask from next.
     pub next: u64,

@@ -5,7 +5,7 @@
 
 mod acid;
 mod anchors;
-mod channel;
+pub(crate) mod channel;
 mod guest;
 mod store;
 mod worker;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use isolatch_core::__private::Payload;
+use isolatch_core::__private::{CONFIRM, Payload};
 use isolatch_core::{Error, Result};
 
 use super::admission::Ticket;
@@ -85,6 +85,10 @@ impl Running {
         let link = self.isolate.link();
         if link.is_worker() {
             return Poll::Ready(Progress::BecameWorker);
+        }
+        // An item that the guest took from a channel would go back in, if this ended with the isolate.
+        if matches!(status, Status::Busy) && link.outbox.has_filed(CONFIRM) {
+            return Poll::Pending;
         }
         Poll::Ready(Progress::Ended(match (link.mailbox.take_answer_to(self.id), status) {
             (Some(outcome), _) => outcome,

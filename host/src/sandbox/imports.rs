@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use isolatch_core::__private::{Audience, Request, Signature, Tighter};
+use isolatch_core::__private::{Audience, REST_BEGINS, REST_ENDS, Request, Signature, Tighter};
 use isolatch_core::Location;
 use wasmtime::component::{HasSelf, Linker, Resource};
 use wasmtime::{Result, StoreContextMut, format_err};
@@ -76,6 +76,8 @@ impl host::Host for State {
 
     fn reply(&mut self, id: u64, outcome: wit::Outcome) -> Result<()> {
         let outcome = self.lift_outcome(outcome)?;
+        // Half a line that this call printed must not begin a line of a worker's next.
+        self.link.output.flush();
         self.link.mailbox.answer(id, outcome);
         Ok(())
     }
@@ -120,7 +122,11 @@ impl host::Host for State {
     }
 
     fn cancel(&mut self, id: u64) -> Result<()> {
-        self.link.cancel_call(id);
+        match id {
+            REST_BEGINS => self.link.mailbox.set_resting(true),
+            REST_ENDS => self.link.mailbox.set_resting(false),
+            call => self.link.cancel_call(call),
+        }
         Ok(())
     }
 

@@ -146,6 +146,7 @@ impl Instance {
                 if let Some((id, result)) =
                     call.zip(result.map(|it| state.lift(it, "the result")).transpose()?)
                 {
+                    state.link.output.flush();
                     state.link.mailbox.answer(id, result);
                 } else if call.is_none() && state.link.mailbox.looks() == looks {
                     state.link.drop_message();

@@ -63,6 +63,8 @@ struct Mail {
     /// How often the guest has looked at its inbox, and how many waits on it are under way.
     looks: u64,
     listeners: usize,
+    /// Whether the guest has said that it rests, and has taken no message since.
+    resting: bool,
     closed: bool,
 }
 
@@ -115,6 +117,7 @@ impl Mailbox {
         let mut mail = self.0.lock();
         mail.looks += 1;
         let message = mail.remove(0)?;
+        mail.resting = false;
         mail.serving.extend(message.call());
         Some(message)
     }
@@ -124,6 +127,7 @@ impl Mailbox {
         let mut mail = self.0.lock();
         let Some(id) = mail.inbox.front()?.call() else { return Some(Entry::Inbox) };
         mail.looks += 1;
+        mail.resting = false;
         mail.serving.insert(id);
         mail.remove(0).map(|call| Entry::Call(id, call))
     }
@@ -161,6 +165,16 @@ impl Mailbox {
     pub fn looks(&self) -> Option<u64> {
         let mail = self.0.lock();
         (mail.listeners == 0).then_some(mail.looks)
+    }
+
+    pub(super) fn set_resting(&self, resting: bool) {
+        self.0.lock().resting = resting;
+    }
+
+    /// Whether the guest stays inside `run` only for work that does not keep a worker alive.
+    pub fn is_resting(&self) -> bool {
+        let mail = self.0.lock();
+        mail.resting && mail.inbox.is_empty() && mail.serving.is_empty()
     }
 
     /// Takes a call back, and says whether the guest had begun it and must be told.

@@ -27,6 +27,7 @@ mod shares;
 mod state;
 mod ticker;
 mod transfer;
+mod utf8;
 mod waits;
 mod wasi;
 mod wire;

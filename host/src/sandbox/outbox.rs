@@ -109,6 +109,14 @@ impl Outbox {
         self.calls.lock().awaited.values().take(most).map(|call| call.name.clone()).collect()
     }
 
+    /// Whether a call to a method of this name has yet to begin.
+    pub fn has_filed(&self, method: &str) -> bool {
+        self.any_filed.load(Ordering::Relaxed) && {
+            let calls = self.calls.lock();
+            calls.awaited.range(calls.begun + 1..).any(|(_, call)| call.name == method)
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         !self.ever_filed.load(Ordering::SeqCst) || self.calls.lock().awaited.is_empty()
     }

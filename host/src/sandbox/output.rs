@@ -1,4 +1,6 @@
 //! A guest's stdout and stderr: logged by the line up to a bound, with the tail kept for errors.
+//!
+//! Both are cut only between characters, wherever the guest's writes end.
 
 use std::collections::VecDeque;
 use std::io;
@@ -15,6 +17,8 @@ use tokio::io::AsyncWrite;
 use tokio::sync::Notify;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
+
+use super::utf8;
 
 /// How much of the end is attached to a failure.
 pub const TAIL: usize = 4096;
@@ -39,6 +43,8 @@ struct Capture {
     written: u64,
     /// For a worker, when its allowance was last renewed.
     renewed: Option<Instant>,
+    /// For each stream, the first bytes of a character whose last has not been written.
+    unfinished: [Vec<u8>; 2],
     /// For each stream, a line that has not ended.
     lines: [Vec<u8>; 2],
     tail: VecDeque<u8>,
@@ -50,13 +56,15 @@ struct Capture {
 
 impl Output {
     pub fn new(guest: Arc<str>, limit: u64) -> Self {
-        let (function, written, renewed, lines, tail, printed, grown) = Default::default();
+        let (function, written, renewed, unfinished, lines, tail, printed, grown) =
+            Default::default();
         Self(Arc::new(Mutex::new(Capture {
             guest,
             function,
             limit,
             written,
             renewed,
+            unfinished,
             lines,
             tail,
             printed,
@@ -67,8 +75,9 @@ impl Output {
     /// Starts afresh for a call.
     pub fn begin(&self, function: &Arc<str>) {
         let mut capture = self.0.lock();
+        capture.flush();
+        capture.unfinished = Default::default();
         if !capture.function.as_ref().is_some_and(|last| Arc::ptr_eq(last, function)) {
-            capture.flush();
             capture.function = Some(function.clone());
         }
         capture.written = 0;
@@ -97,8 +106,7 @@ impl Output {
     pub fn tail(&self) -> String {
         let capture = &mut *self.0.lock();
         let tail = capture.tail.make_contiguous();
-        String::from_utf8_lossy(&tail[tail.len().saturating_sub(capture.limit as usize)..])
-            .into_owned()
+        String::from_utf8_lossy(utf8::suffix(tail, capture.limit as usize)).into_owned()
     }
 
     /// Waits for output past an offset, and gives what the tail still shows of it.
@@ -126,12 +134,12 @@ impl Output {
 }
 
 impl Capture {
-    fn after(&self, offset: u64) -> Option<Printed> {
+    fn after(&mut self, offset: u64) -> Option<Printed> {
         let new = self.printed.checked_sub(offset).filter(|&new| new > 0)?;
-        let (kept, mut printed) =
-            (new.min(self.limit).min(self.tail.len() as u64), Printed::default());
-        printed.bytes = self.tail.range(self.tail.len() - kept as usize..).copied().collect();
-        (printed.missed, printed.next) = (new - kept, self.printed);
+        let kept = utf8::suffix(self.tail.make_contiguous(), new.min(self.limit) as usize);
+        let mut printed = Printed::default();
+        printed.bytes = Bytes::copy_from_slice(kept);
+        (printed.missed, printed.next) = (new - kept.len() as u64, self.printed);
         Some(printed)
     }
 
@@ -141,22 +149,43 @@ impl Capture {
         }
     }
 
+    /// Holds back the start of a character until the rest has come.
     fn write(&mut self, stream: Stream, bytes: &[u8]) {
-        self.tail.extend(&bytes[bytes.len().saturating_sub(TAIL)..]);
-        self.tail.drain(..self.tail.len().saturating_sub(TAIL));
+        let joined;
+        let bytes = match &self.unfinished[stream as usize][..] {
+            [] => bytes,
+            start => {
+                joined = [start, bytes].concat();
+                &joined
+            }
+        };
+        let (whole, unfinished) = utf8::split_unfinished(bytes);
+        self.unfinished[stream as usize] = unfinished.to_vec();
+        self.add_to_tail(whole);
+        self.add_to_log(stream, whole);
+    }
+
+    fn add_to_tail(&mut self, bytes: &[u8]) {
+        if bytes.len() > TAIL {
+            self.tail.clear();
+        }
+        self.tail.extend(utf8::suffix(bytes, TAIL));
+        let excess = utf8::start_of_suffix(self.tail.len(), TAIL, |index| self.tail[index]);
+        self.tail.drain(..excess);
         self.printed += bytes.len() as u64;
         if let Some(grown) = &self.grown {
             grown.notify_waiters();
         }
-        self.renew();
+    }
 
+    fn add_to_log(&mut self, stream: Stream, bytes: &[u8]) {
+        self.renew();
         let room = self.limit.saturating_sub(self.written).min(bytes.len() as u64) as usize;
-        for &byte in &bytes[..room] {
-            let line = &mut self.lines[stream as usize];
-            line.extend((byte != b'\n').then_some(byte));
-            if byte == b'\n' || line.len() == LINE {
+        for &byte in utf8::prefix(bytes, room) {
+            if byte == b'\n' || self.lines[stream as usize].len() + utf8::width(byte) > LINE {
                 self.log(stream);
             }
+            self.lines[stream as usize].extend((byte != b'\n').then_some(byte));
         }
         if room < bytes.len() && self.written <= self.limit && self.limit > 0 {
             self.flush();

@@ -165,15 +165,21 @@ async fn poll(
     mut store: StoreContextMut<'_, State>,
     list: Vec<Pollable>,
 ) -> wasmtime::Result<(Vec<u32>,)> {
-    loop {
+    let looks = store.data().link.mailbox.looks();
+    let ready = loop {
         let State { table, link, .. } = store.data_mut();
         tokio::select! {
             biased;
-            ready = table.poll(list.iter().map(again).collect()) => return Ok((ready?,)),
+            ready = table.poll(list.iter().map(again).collect()) => break ready?,
             () = asked(&link.probe) => {}
         }
         store.data().link.probe.sight(&store, Activity::Blocked);
+    };
+    // A task of wstd's runs between waits on the inbox, and never calls `receive`.
+    if store.data().link.mailbox.looks() != looks {
+        State::refuel(&mut store)?;
     }
+    Ok((ready,))
 }
 
 async fn block(mut store: StoreContextMut<'_, State>, pollable: Pollable) -> wasmtime::Result<()> {

@@ -136,7 +136,7 @@ impl Driver {
         inbox.admit(link);
 
         let next_call = inbox.next_deadline();
-        let at_rest = idle && link.outbox.is_empty();
+        let at_rest = if idle { link.outbox.is_empty() } else { link.mailbox.is_resting() };
         match &self.dying {
             Some((until, error)) if at_rest || *until <= now => {
                 return Break(Exit::Failed(error.clone()));

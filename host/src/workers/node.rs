@@ -130,7 +130,9 @@ impl NodeObject {
                     async move { this.workers.anchors.watch(&path, since, &this.authority).await },
                 )
             }
-            "channel" => now(channel::open(read!(capacity: usize), self.allowance())?),
+            "channel" => {
+                now(channel::open(read!(capacity: usize), self.allowance(), &workers.runtime)?)
+            }
             "kill" => {
                 let resident = self.find(read!(address: Worker), Authority::may_manage)?.resident();
                 resident.iter().for_each(|resident| resident.order(|orders| orders.kill = true));
@@ -277,8 +279,7 @@ async fn ended(resident: Result<Arc<Resident>, Exit>) -> Exit {
 fn cause_only(mut exit: Exit) -> Exit {
     if let Exit::Failed(error) = &mut exit {
         let details = error.__details();
-        details.output.clear();
-        details.backtrace.clear();
+        (details.output, details.backtrace) = Default::default();
     }
     exit
 }

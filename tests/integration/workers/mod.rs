@@ -1,5 +1,6 @@
 //! Workers, and the handles that they hand out.
 
+mod detached;
 mod host;
 mod scale;
 mod sockets;
@@ -20,6 +21,7 @@ in_both_modes! {
     handles: "handles.rs",
     life: "life.rs",
     permanent: "permanent.rs",
+    receivers: "receivers.rs",
     services: "services.rs",
 }
 

@@ -40,7 +40,7 @@ async fn dropping_a_socket_whose_peer_does_not_read_holds_no_worker_up() {
 }
 
 #[tokio::test]
-async fn a_worker_ends_once_a_detached_task_of_wstd_has() {
+async fn a_worker_that_has_only_a_detached_task_of_wstd_finishes() {
     let stage = Stage::new(OneHost).await;
     let (worker, ()) = stage.guest.spawn("detach_a_task_of_wstd", ()).await.unwrap();
     assert!(matches!(worker.wait().await, Ok(Exit::Finished)));

@@ -1,12 +1,19 @@
-//! The queue behind a channel's two ends.
+//! Channels: how one is made, the memory that it may take, and its sending end.
+//!
+//! [`queue`] holds the items, and [`receiver`] has the objects that take them out.
 
-use std::cell::RefCell;
+mod queue;
+mod receiver;
+
 use std::sync::{Arc, Weak};
 
 use isolatch_core::__private::{Attachment, Method, Object, Payload, Reply, Request};
 use isolatch_core::{Error, ErrorKind, Handle, Result};
-use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::runtime;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
+use self::queue::Queue;
+use self::receiver::{Receiver, queue_of};
 use crate::config::{Limits, show_size};
 
 /// Memory is counted in these, rounded up.
@@ -44,7 +51,11 @@ impl Allowance {
 }
 
 /// Gives the sender and the receiver.
-pub fn open(capacity: usize, allowance: Allowance) -> Result<(Handle, Handle)> {
+pub fn open(
+    capacity: usize,
+    allowance: Allowance,
+    runtime: &runtime::Handle,
+) -> Result<(Handle, Handle)> {
     if !(1..=MAX_CAPACITY).contains(&capacity) {
         return Err(Error::new(
             ErrorKind::Invalid,
@@ -59,15 +70,15 @@ pub fn open(capacity: usize, allowance: Allowance) -> Result<(Handle, Handle)> {
             .map_err(|_| allowance.exceeded())?,
     );
     let (sender, receiver) = mpsc::channel(capacity);
-    let receiver = Arc::new(Receiver { queue: Mutex::new(Some(receiver)), _room: room.clone() });
+    let receiver = Arc::new(Queue::new(receiver, room.clone(), runtime.clone()));
     let sender =
         Sender { queue: sender, receiver: Arc::downgrade(&receiver), allowance, _room: room };
-    Ok((Handle::__of(Arc::new(sender)), Handle::__of(receiver)))
+    Ok((Handle::__of(Arc::new(sender)), Receiver::first(receiver)))
 }
 
 struct Sender {
     queue: mpsc::Sender<Item>,
-    receiver: Weak<Receiver>,
+    receiver: Weak<Queue>,
     allowance: Allowance,
     _room: Arc<OwnedSemaphorePermit>,
 }
@@ -78,7 +89,7 @@ impl Sender {
         let mut units = (item.size() as u64).div_ceil(UNIT).max(1);
         for attachment in &item.attachments {
             let Attachment::Handle(handle) = attachment else { continue };
-            if std::ptr::addr_eq(Arc::as_ptr(handle.__object()), self.receiver.as_ptr()) {
+            if queue_of(handle).is_some_and(|queue| std::ptr::eq(queue, self.receiver.as_ptr())) {
                 return Err(Error::new(
                     ErrorKind::Invalid,
                     "a channel cannot carry its own receiver",
@@ -102,57 +113,15 @@ impl Sender {
 
 impl Object for Sender {
     fn start(self: Arc<Self>, method: &Method, request: Request) -> Reply {
-        only(method, "send", || Reply::later(self.send(request.arguments)))
-    }
-}
-
-struct Receiver {
-    /// `None` only while this is dropped.
-    queue: Mutex<Option<mpsc::Receiver<Item>>>,
-    _room: Arc<OwnedSemaphorePermit>,
-}
-
-impl Receiver {
-    /// Gives whether there is an item, and then the item.
-    async fn receive(self: Arc<Self>) -> Result<Payload> {
-        let item = match &mut *self.queue.lock().await {
-            Some(queue) => queue.recv().await,
-            None => None,
-        };
-        item.map_or_else(|| Payload::of(false), |(item, _)| item.after(true))
-    }
-}
-
-impl Object for Receiver {
-    fn start(self: Arc<Self>, method: &Method, _: Request) -> Reply {
-        only(method, "receive", || Reply::later(self.receive()))
-    }
-}
-
-/// An item can be another channel's receiver, to any depth. So the outermost drops them all in turn.
-impl Drop for Receiver {
-    fn drop(&mut self) {
-        thread_local! {
-            static DOOMED: RefCell<Option<Vec<mpsc::Receiver<Item>>>> = const { RefCell::new(None) };
+        match &*method.name {
+            "send" => Reply::later(self.send(request.arguments)),
+            _ => no_such_method(method, "`send`"),
         }
-
-        let queue = self.queue.get_mut().take();
-        let _ = DOOMED.try_with(|doomed| {
-            let is_outermost = doomed.borrow().is_none();
-            doomed.borrow_mut().get_or_insert_default().extend(queue);
-            if is_outermost {
-                std::iter::from_fn(|| doomed.borrow_mut().as_mut()?.pop()).for_each(drop);
-                doomed.take();
-            }
-        });
     }
 }
 
-fn only(method: &Method, name: &str, start: impl FnOnce() -> Reply) -> Reply {
-    if method.name == name {
-        return start();
-    }
+fn no_such_method(method: &Method, known: &str) -> Reply {
     let message =
-        format!("there is no method `{:.80}`; this end of a channel has `{name}`", method.name);
+        format!("there is no method `{:.80}`; this end of a channel has {known}", method.name);
     Error::new(ErrorKind::NotFound, message).into()
 }
