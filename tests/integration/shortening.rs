@@ -40,7 +40,7 @@ async fn a_large_result_from_another_node_is_not_kept() {
     let (_host, guest) = Mode::AcrossNodes.load(isolatch_guests::SUBJECT, |_| {}).await;
     guest.call::<Bytes>("zeros", (1,)).await.unwrap();
     let before = heap::live();
-    // It all but fills a buffer that has doubled from the size of a packet.
+    // The first all but fills the buffer that it arrives in, which then looks small.
     for length in [(16 << 20) - (512 << 10), 12 << 20] {
         guest.call::<Bytes>("zeros", (length,)).await.unwrap();
         until(|| heap::live() < before + (6 << 20)).await;
