@@ -11,7 +11,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::instrument::{Instrument, WithSubscriber};
 
-/// How long to wait for a blocking operation, such as a compile, that outlives its host.
+/// How long to wait for a host method's blocking work that outlives its host.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Threads {

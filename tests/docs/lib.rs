@@ -17,6 +17,7 @@ pages! {
     guests: "docs/guests.md",
     profiling: "docs/profiling.md",
     observability: "docs/observability.md",
+    security: "docs/security.md",
     steps: "docs/steps.md",
     workers: "docs/workers.md",
 }

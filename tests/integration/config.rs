@@ -184,3 +184,17 @@ fn the_table_in_the_docs_is_true() {
     let docs = include_str!("../../docs/configuration.md");
     assert!(docs.contains(&format!("| --- |\n{table}\n")), "the table should be:\n{table}");
 }
+
+#[test]
+fn the_page_on_security_says_what_happens_past_each_limit() {
+    let page = include_str!("../../docs/security.md");
+    let (_, table) = page.split_once("| Setting | Past it |").unwrap();
+    let printed = Config::default().to_string();
+    let (_, limits) = printed.split_once("[limits]").unwrap();
+    let lines = limits.lines().take_while(|line| !line.starts_with('['));
+    let keys: Vec<_> = lines.filter_map(|line| Some(line.split_once(" = ")?.0)).collect();
+    assert!(keys.contains(&"compile_time"), "{keys:?}");
+    for key in keys {
+        assert!(table.contains(&format!("`limits.{key}`")), "`limits.{key}` is missing");
+    }
+}

@@ -161,7 +161,7 @@ mod tests {
             encoded(Case::Named { a: (), b: vec![1, 300] }),
             encoded((u128::MAX, i128::MIN, i64::MIN, 0.1, "text")),
             encoded(ciborium::tag::Required::<_, 9>(bytes::Bytes::from_static(b"ab"))),
-            encoded(i128::MIN),
+            encoded(i128::MIN / 2),
             encoded(u64::MAX),
             vec![0x9f, 0x01, 0x9f, 0xff, 0xbf, 0x01, 0xf7, 0xff, 0xff],
         ];

@@ -47,7 +47,10 @@ pub fn try_module(input: &[u8]) {
         assert!(peak.bytes() < MEMORY as usize + ALLOWANCE, "it took {} bytes", peak.bytes());
         if let Err(error) = outcome {
             use ErrorKind::{OutOfMemory, StackOverflow, Timeout, Trap};
-            assert!(matches!(error.kind(), OutOfMemory | StackOverflow | Timeout | Trap), "{error}");
+            assert!(
+                matches!(error.kind(), OutOfMemory | StackOverflow | Timeout | Trap),
+                "{error}"
+            );
             assert!(!error.message().contains("imports panic"), "{error}");
         }
     });

@@ -69,7 +69,10 @@ async fn relatives_of_the_tangle_are_refused() {
                 "",
             ),
         ),
-        ("nested instances", identity("", &format!("(component $c0) {doubling} (instance (instantiate $c40))"))),
+        (
+            "nested instances",
+            identity("", &format!("(component $c0) {doubling} (instance (instantiate $c40))")),
+        ),
         ("images of memories", identity(&numbered(100, image), "")),
     ] {
         println!("{what}");
@@ -102,7 +105,8 @@ async fn a_child_compiles_and_is_stopped_by_its_limits_and_by_dropping_the_load(
     assert_eq!(guest.call::<u32>("f", (5,)).await.unwrap(), 5);
     fails(try_load(&tangled(8_000), |_| {}).await, ErrorKind::Load, &["`tangled`"]);
 
-    let outcome = try_load(&identity("", ""), |config| config.limits.compile_memory = 2 << 20);
+    let small = identity("", "");
+    let outcome = try_load(&small, |config| config.limits.compile_memory = 2 << 20);
     fails(outcome.await, ErrorKind::Load, &["more than `limits.compile_memory` of 2MiB"]);
     let brief = |config: &mut Config| config.limits.compile_time = Duration::from_millis(20);
     fails(try_load(&tangled(2_000), brief).await, ErrorKind::Load, &["`limits.compile_time`"]);

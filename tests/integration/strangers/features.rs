@@ -37,7 +37,11 @@ async fn exceptions_that_are_kept_count_against_the_memory_limit() {
             (br $again))
           unreachable)";
     let guest = try_load(&lifting_f(fields, ""), |config| config.limits.memory = 1 << 20).await;
-    fails(guest.unwrap().call::<u32>("f", (0,)).await, ErrorKind::OutOfMemory, &["`limits.memory`"]);
+    fails(
+        guest.unwrap().call::<u32>("f", (0,)).await,
+        ErrorKind::OutOfMemory,
+        &["`limits.memory`"],
+    );
 }
 
 #[tokio::test]

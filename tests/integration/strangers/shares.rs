@@ -1,53 +1,37 @@
 //! One guest that would take all of the process's mappings, address space or descriptors.
 
-use std::time::Duration;
-
-use futures::StreamExt;
-use futures::stream::FuturesUnordered;
 use isolatch::config::Dir;
-use isolatch::node::Spawn;
-use isolatch::{Config, ErrorKind, Guest};
+use isolatch::{Config, ErrorKind, Guest, Handle, Result};
 use isolatch_guests::{ACTOR, SUBJECT};
+use wasm_encoder::{ComponentExportKind, ComponentInstanceSection, ComponentSection, RawSection};
+use wasmparser::{Parser, Payload};
 
+use super::copies;
 use crate::support::{Log, component, fails, in_its_own_process, load, subject_with, until};
 
-/// Its `f` sleeps for good.
-fn sleeper(memories: usize) -> Vec<u8> {
-    component(&format!(
-        r#"(component
-          (import "wasi:io/poll@0.2.0" (instance $poll
-            (export "pollable" (type $pollable (sub resource)))
-            (export "[method]pollable.block" (func (param "self" (borrow $pollable))))))
-          (alias export $poll "pollable" (type $pollable))
-          (import "wasi:clocks/monotonic-clock@0.2.0" (instance $clock
-            (export "pollable" (type $same (eq $pollable)))
-            (export "subscribe-duration" (func (param "when" u64) (result (own $same))))))
-          (core func $after (canon lower (func $clock "subscribe-duration")))
-          (core func $block (canon lower (func $poll "[method]pollable.block")))
-          (core module $main
-            (import "" "after" (func $after (param i64) (result i32)))
-            (import "" "block" (func $block (param i32)))
-            {}
-            (func (export "f") (call $block (call $after (i64.const 0xffffffffffff)))))
-          (core instance $main (instantiate $main
-            (with "" (instance (export "after" (func $after)) (export "block" (func $block))))))
-          (func (export "f") (canon lift (core func $main "f"))))"#,
-        "(memory 0 0)".repeat(memories)
-    ))
+/// The guest `actor`, with 40 empty memories beside its own.
+fn actor_with_many_memories() -> Vec<u8> {
+    let mut wasm = std::fs::read(ACTOR).unwrap();
+    let payloads = Parser::new(0).parse_all(&wasm).map(Result::unwrap);
+    let nested = payloads.filter(|it| matches!(it, Payload::ComponentSection { .. })).count();
+    let memories = component(&format!("(component {})", copies(&"(memory 0 0)".repeat(40), 1)));
+    RawSection { id: 4, data: &memories }.append_to_component(&mut wasm);
+    ComponentInstanceSection::new()
+        .instantiate(nested as u32, [] as [(&str, ComponentExportKind, u32); 0])
+        .append_to_component(&mut wasm);
+    wasm
 }
 
-/// Starts so many workers with 40 memories each, which last until what this gives is dropped.
-async fn sleepers(count: usize, share: Option<usize>) -> FuturesUnordered<Spawn<()>> {
-    let (_, guest) = load(sleeper(40), |config| {
-        config.limits.share = share;
-        config.limits.timeout = Duration::from_secs(3600);
-    })
-    .await;
-    (0..count).map(|_| guest.spawn("f", ())).collect()
-}
-
-fn mappings() -> usize {
-    std::fs::read_to_string("/proc/self/maps").unwrap().lines().count()
+/// Tries to spawn so many workers, which last until what this gives is dropped.
+async fn spawn(guest: &Guest, count: usize) -> Result<Vec<Handle>, (Vec<Handle>, isolatch::Error)> {
+    let mut workers = Vec::new();
+    while workers.len() < count {
+        match guest.spawn("actor", ()).await {
+            Ok((_, handle)) => workers.push(handle),
+            Err(error) => return Err((workers, error)),
+        }
+    }
+    Ok(workers)
 }
 
 #[tokio::test]
@@ -55,15 +39,13 @@ async fn workers_with_many_memories_leave_room_for_other_guests() {
     if !in_its_own_process("true") {
         return;
     }
-    let mut spawns = sleepers(2_000, None).await;
-    for _ in 0..1_900 {
-        fails(spawns.next().await.unwrap(), ErrorKind::Overloaded, &["`limits.share`"]);
-    }
+    let (_, greedy) = load(actor_with_many_memories(), |_| {}).await;
+    let (workers, refusal) = spawn(&greedy, 2_000).await.unwrap_err();
+    assert!((10..100).contains(&workers.len()), "{}", workers.len());
+    fails(Err::<(), _>(refusal), ErrorKind::Overloaded, &["`limits.share`"]);
+
     let (_, other) = load(ACTOR, |_| {}).await;
-    let mut workers = Vec::new();
-    for _ in 0..1_000 {
-        workers.push(other.spawn::<isolatch::Handle>("actor", ()).await.unwrap());
-    }
+    let _others = spawn(&other, 1_000).await.unwrap();
     let (_, subject) = subject_with(|_| {}).await;
     assert_eq!(subject.call::<i64>("add", (1, 2)).await.unwrap(), 3);
 }
@@ -73,14 +55,9 @@ async fn a_setting_lifts_the_share() {
     if !in_its_own_process("true") {
         return;
     }
-    let before = mappings();
-    let mut spawns = sleepers(150, Some(100)).await;
-    tokio::select! {
-        outcome = spawns.next() => panic!("one was refused: {outcome:?}"),
-        // The guards of neighbouring memories may be one mapping.
-        () = until(|| mappings() > before + 150) => {}
-    }
-    assert!(futures::poll!(spawns.next()).is_pending());
+    let lift = |config: &mut Config| config.limits.share = Some(100);
+    let (_, guest) = load(actor_with_many_memories(), lift).await;
+    assert_eq!(spawn(&guest, 150).await.unwrap().len(), 150);
 }
 
 /// Its instance, and what that holds, stays from call to call.

@@ -3,6 +3,7 @@
 //! Fuel is checked wherever the epoch is. So a shape that runs out of fuel can be interrupted, and
 //! that needs no clock to tell.
 
+use futures::FutureExt;
 use isolatch::ErrorKind;
 
 use super::{lifting_f, try_load};
@@ -35,11 +36,14 @@ async fn runs_out_of_fuel(wasm: &[u8]) {
 #[tokio::test]
 async fn the_way_back_from_deep_recursion_times_out_and_lets_others_run() {
     let wasm = lifting_f(&recursion("call $f", &roots(50_000)), "");
-    let guest = try_load(&wasm, |config| config.pool.threads = Some(1)).await.unwrap();
-    let mut endless = crate::support::started(guest.call::<u32>("f", (100_000,)));
+    let guest = try_load(&wasm, |config| {
+        (config.pool.threads, config.limits.stack) = (Some(1), 32 << 20);
+    });
+    let guest = guest.await.unwrap();
+    let endless = crate::support::started(guest.call::<u32>("f", (100_000,)));
     fails(guest.call::<u32>("f", (100_000,)).timeout(SOON).await, ErrorKind::Timeout, &[]);
     assert_eq!(guest.call::<u32>("f", (1,)).await.unwrap(), 1);
-    assert!(futures::poll!(&mut endless).is_pending());
+    assert!(endless.now_or_never().is_none());
 }
 
 #[tokio::test]
@@ -48,8 +52,13 @@ async fn every_way_of_returning_is_checked() {
     let helpers = "(type $t (func (param i32) (result i32))) (table funcref (elem $f))
         (func $hop (type $t) (call $f (local.get 0)))
         (func $tail (type $t) (return_call $f (local.get 0)))";
-    let calls =
-        ["call $f", "call $hop", "call $tail", "i32.const 0 call_indirect (type $t)", "ref.func $f call_ref $t"];
+    let calls = [
+        "call $f",
+        "call $hop",
+        "call $tail",
+        "i32.const 0 call_indirect (type $t)",
+        "ref.func $f call_ref $t",
+    ];
     for call in calls {
         runs_out_of_fuel(&lifting_f(&(recursion(call, &work) + helpers), "")).await;
     }
@@ -143,7 +152,8 @@ async fn a_run_of_calls_to_the_host_is_checked() {
 
 #[tokio::test]
 async fn a_rewritten_guest_keeps_its_names() {
-    let trap_at_three = "drop (if (i32.eq (local.get 0) (i32.const 3)) (then unreachable)) i32.const 0";
+    let trap_at_three =
+        "drop (if (i32.eq (local.get 0) (i32.const 3)) (then unreachable)) i32.const 0";
     let guest = try_load(&lifting_f(&recursion("call $f", trap_at_three), ""), |_| {}).await;
     let error = fails(guest.unwrap().call::<u32>("f", (4,)).await, ErrorKind::Trap, &[]);
     assert_eq!(error.backtrace(), ["f", "f"]);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use isolatch_core::Result;
+use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tracing::Dispatch;
 use wasmtime::Engine;
@@ -83,15 +84,15 @@ impl Compiler {
         settings: Settings,
     ) -> Result<Compiled, String> {
         let permit = acquire(&self.compiles).await;
-        tracing::debug!(guest = name, "compiling");
-        let (wasm, limit) = (wasm.clone(), settings.limits.time);
+        let (name, wasm, limit) = (name.to_owned(), wasm.clone(), settings.limits.time);
         let compiled = async {
-            if child::is_enabled() {
-                let (job, _stop) = child::job(wasm, settings)?;
-                on_new_thread(permit, job).await
-            } else {
-                on_new_thread(permit, move || compile(&wasm, settings)).await
-            }
+            let child = child::is_enabled().then(|| child::job(wasm.clone(), settings));
+            let (in_child, _stop) = child.transpose()?.unzip();
+            on_new_thread(permit, move || {
+                tracing::debug!(guest = name, "compiling");
+                in_child.map_or_else(|| compile(&wasm, settings), |job| job())
+            })
+            .await
         };
         let late = |_| format!("compiling it ran past `limits.compile_time` of {limit:?}");
         tokio::time::timeout(limit, compiled).await.map_err(late)?
@@ -108,9 +109,9 @@ async fn on_new_thread<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, String> + Send + 'static,
 ) -> Result<T, String> {
     let (done, outcome) = oneshot::channel();
-    let log = Dispatch::default();
+    let (log, runtime) = (Dispatch::default(), Handle::current());
     let run = move || {
-        let _held = (permit, tracing::dispatcher::set_default(&log));
+        let _held = (permit, tracing::dispatcher::set_default(&log), runtime.enter());
         drop(done.send(work()));
     };
     let thread = std::thread::Builder::new().name("isolatch-loader".to_owned()).spawn(run);

@@ -16,13 +16,15 @@ struct Puppet {
     script: std::vec::IntoIter<u8>,
     call: u64,
     handles: Vec<Handle>,
+    /// The calls that it has started, whose replies are worth a wait.
+    awaited: usize,
 }
 
 /// Takes the script, and answers `true` unless that says otherwise.
 pub fn obeys(call: FunctionCall) -> Option<Outcome> {
     let Attachment::Bytes(script) = call.arguments.attachments?.pop()? else { return None };
     let handles = vec![host::node(), host::own_guest()];
-    let mut puppet = Puppet { script: script.into_iter(), call: call.id, handles };
+    let mut puppet = Puppet { script: script.into_iter(), call: call.id, handles, awaited: 0 };
     while puppet.script.len() > 0 {
         puppet.step();
     }
@@ -56,14 +58,20 @@ impl Puppet {
             memory: self.number(),
             fuel: self.number(),
         };
-        let _ = host::start(&target, &method, self.payload(), limits, self.place());
+        let started = host::start(&target, &method, self.payload(), limits, self.place());
+        self.awaited += usize::from(started.is_ok());
     }
 
-    /// Waits for a moment, in which its calls begin, and keeps the handles in their replies.
+    /// Lets its calls begin, waits a moment for a reply, and keeps the handles in what has come.
     fn receive(&mut self) {
-        let moment = wasip2::clocks::monotonic_clock::subscribe_duration(1_000_000);
+        let nanoseconds = if self.awaited > 0 { 1_000_000 } else { 0 };
+        let moment = wasip2::clocks::monotonic_clock::subscribe_duration(nanoseconds);
         wasip2::io::poll::poll(&[&host::inbox(), &moment]);
-        for message in host::receive() {
+        let messages = host::receive();
+        // Some calls never end, and a wait for each would be most of a fuzzer's time.
+        self.awaited =
+            if messages.is_empty() { 0 } else { self.awaited.saturating_sub(messages.len()) };
+        for message in messages {
             let Message::Reply((_, Ok(Payload { attachments: Some(all), .. }))) = message else {
                 continue;
             };

@@ -71,7 +71,9 @@ pub fn file(operation: &str, path: &str, other: &str) -> io::Result<String> {
         // Opens it until that fails, and keeps each file, or with "streams" only its stream.
         "hoard" => {
             let (root, _) = get_directories().remove(0);
-            let open = || root.open_at(PathFlags::empty(), path, OpenFlags::empty(), DescriptorFlags::READ);
+            let open = || {
+                root.open_at(PathFlags::empty(), path, OpenFlags::empty(), DescriptorFlags::READ)
+            };
             let kept = std::iter::from_fn(|| open().ok()).map(|file| match other {
                 "streams" => std::mem::forget(file.read_via_stream(0)),
                 _ => std::mem::forget(file),
