@@ -7,7 +7,7 @@ use wasmtime::component::ResourceTableError;
 use wasmtime::{FrameInfo, Trap, WasmBacktrace};
 use wasmtime_wasi::I32Exit;
 
-use super::compile::BACKTRACE_FRAMES;
+use super::compile::{BACKTRACE_FRAMES, CHECK_FUNCTION};
 use super::state::State;
 use super::{Blame, wire};
 use crate::config::show_size;
@@ -27,7 +27,12 @@ pub fn names(backtrace: &WasmBacktrace) -> Vec<String> {
         Some(name) => wire::clip(format!("{:#}", rustc_demangle::demangle(name)), wire::MAX_NAME),
         None => format!("function {}", frame.func_index()),
     };
-    backtrace.frames().iter().take(BACKTRACE_FRAMES).map(name).collect()
+    let frames = backtrace.frames().iter();
+    frames
+        .filter(|frame| frame.func_name() != Some(CHECK_FUNCTION))
+        .take(BACKTRACE_FRAMES)
+        .map(name)
+        .collect()
 }
 
 fn classify(cause: &wasmtime::Error, state: &mut State) -> Error {

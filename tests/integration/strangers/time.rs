@@ -30,16 +30,14 @@ fn recursion(call: &str, after: &str) -> String {
 async fn runs_out_of_fuel(wasm: &[u8]) {
     let guest = try_load(wasm, |config| config.limits.fuel = Some(FUEL)).await.unwrap();
     guest.call::<u32>("f", (3,)).await.unwrap();
-    fails(guest.call::<u32>("f", (DEPTH,)).await, ErrorKind::OutOfFuel, &[]);
+    let error = fails(guest.call::<u32>("f", (DEPTH,)).await, ErrorKind::OutOfFuel, &[]);
+    assert!(!error.backtrace().concat().contains("check"), "{error}");
 }
 
 #[tokio::test]
 async fn the_way_back_from_deep_recursion_times_out_and_lets_others_run() {
     let wasm = lifting_f(&recursion("call $f", &roots(50_000)), "");
-    let guest = try_load(&wasm, |config| {
-        (config.pool.threads, config.limits.stack) = (Some(1), 32 << 20);
-    });
-    let guest = guest.await.unwrap();
+    let guest = try_load(&wasm, |config| config.pool.threads = Some(1)).await.unwrap();
     let endless = crate::support::started(guest.call::<u32>("f", (100_000,)));
     fails(guest.call::<u32>("f", (100_000,)).timeout(SOON).await, ErrorKind::Timeout, &[]);
     assert_eq!(guest.call::<u32>("f", (1,)).await.unwrap(), 1);
@@ -148,6 +146,13 @@ async fn a_run_of_calls_to_the_host_is_checked() {
     ));
     let guest = try_load(&wasm, |config| config.limits.fuel = Some(100)).await.unwrap();
     fails(guest.call::<()>("f", ()).await, ErrorKind::OutOfFuel, &[]);
+}
+
+#[tokio::test]
+async fn checks_take_none_of_the_stack() {
+    let guest = try_load(&lifting_f(&recursion("call $f", "i32.clz"), ""), |_| {}).await.unwrap();
+    // The smallest frame is 32 bytes, and `limits.stack` is 4 MiB.
+    guest.call::<u32>("f", (125_000,)).await.unwrap();
 }
 
 #[tokio::test]

@@ -1,7 +1,8 @@
 //! Estimates of what compiling will take, and the bounds on them, which refuse code that is far beyond
 //! real programs.
 //!
-//! The weights were fitted to files that each repeat one thing, on one core of a 2025 server.
+//! The weights, here and beside the code that uses them, were fitted to files that each repeat one
+//! thing, on one core of an AMD EPYC server. They hold to about a factor of two.
 
 use std::ops::{Add, AddAssign, Mul};
 use std::time::Duration;
@@ -21,20 +22,29 @@ pub const fn effort(nanoseconds: u64, bytes: u64) -> Effort {
 }
 
 /// A function or a trampoline. Its bytes are kept until all are linked.
-pub const FUNCTION: Effort = effort(100_000, 6_000);
-pub const INSTRUCTION: Effort = effort(1_500, 300);
-/// One value that a call, a branch or a trampoline passes.
-pub const ARGUMENT: Effort = effort(1_000, 200);
+pub const FUNCTION: Effort = effort(125_000, 6_000);
 /// One item of a component, each time that the component is instantiated.
 pub const ITEM: Effort = effort(1_000, 200);
-pub const BYTE: Effort = effort(2, 3);
-/// One value that a new instance stores in a table or a segment.
-pub const INITIALISER: Effort = effort(1_000, 200);
+
+/// For the arguments and results of a call. Only the first few fit in registers.
+pub fn values(count: u64) -> Effort {
+    effort(1_000, 200) * count + effort(7_000, 350) * count.saturating_sub(8)
+}
+
+/// For an empty function or a trampoline, with so many parameters and results.
+pub fn signature(count: u64) -> Effort {
+    FUNCTION + values(count)
+}
+
+/// For a function that touches so many different globals.
+pub fn touching_globals(count: u64) -> Effort {
+    effort(4, 0) * count * count
+}
 
 /// What a guest of any size may take, at the default `limits.compile_time`.
 const BASE_TIME: Duration = Duration::from_secs(5);
 /// And for each byte of its code.
-const NANOSECONDS_PER_BYTE: u64 = 6_000;
+const NANOSECONDS_PER_BYTE: u64 = 8_000;
 /// What one function may take, at the default `limits.compile_memory`.
 const BASE_BYTES: u64 = 640 << 20;
 /// What the whole may take beyond that, for each byte of its code.

@@ -117,6 +117,10 @@ impl<'a> Definition<'a> {
         self.step(Step::DefineComponent(place), 0);
     }
 
+    pub fn add_effort(&mut self, effort: Effort) {
+        self.effort += effort;
+    }
+
     /// Takes in any other valid section.
     pub fn read(&mut self, payload: Payload<'a>) -> Result<()> {
         match payload {

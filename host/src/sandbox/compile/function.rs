@@ -1,171 +1,153 @@
 //! Validates one function, and estimates the effort to compile it.
 //!
-//! The compiler's work grows with a function's size, and also with the values that are live times the
-//! blocks that they are live across, which a small file can make huge.
+//! This adds up what its instructions take, each alone. [`Flow`] adds what they take together.
 
-use wasmparser::{BlockType, FuncToValidate, Operator, OperatorsReader, Result};
+use std::collections::HashSet;
 
-use super::effort::{ARGUMENT, Bound, Effort, FUNCTION, INSTRUCTION, effort};
+use wasmparser::{
+    Catch, FuncToValidate, FuncValidator, Operator, OperatorsReader, Result, ValType,
+    ValidatorResources, WasmModuleResources,
+};
+
+use super::effort::{Bound, Effort, effort, signature, touching_globals, values};
+use super::flow::Flow;
 use super::module::Function;
 
-const BLOCK: Effort = effort(10_000, 2_000);
-const LOCAL: Effort = effort(100, 50);
-/// One value that is live across one block.
-const LIVE_VALUE: Effort = effort(120, 12);
-/// One local that is not.
-const DEAD_LOCAL: Effort = effort(2, 4);
-/// One pair of blocks in a function.
-const BLOCK_PAIR_NANOSECONDS: u64 = 1;
+const PLAIN: Effort = effort(2_000, 400);
+const MEMORY_ACCESS: Effort = effort(4_500, 650);
+const FLOAT: Effort = effort(7_000, 1_200);
+const CALL: Effort = effort(9_000, 1_800);
+const VECTOR_OR_DIVISION: Effort = effort(18_000, 3_400);
+/// An instruction for which wasmtime calls itself.
+const LIBRARY_CALL: Effort = effort(40_000, 6_000);
+/// One value that is stored in an exception, or loaded from it.
+const THROWN_VALUE: Effort = effort(18_000, 1_700);
+
+type Validator<'a> = FuncValidator<&'a ValidatorResources>;
 
 /// Stops early, and so validates no further, once the estimate is past `bound`.
 pub fn estimate(function: &Function<'_>, bound: Bound) -> Result<Effort> {
     let FuncToValidate { ref resources, index, ty, features } = function.context;
     let mut validator =
         FuncToValidate { resources, index, ty, features }.into_validator(Default::default());
+    let results = resources.sub_type_at(ty).map_or(0, |ty| ty.unwrap_func().results().len());
+    let mut sum = signature(u64::from(validator.len_locals()) + results as u64);
     let mut code = function.body.get_binary_reader();
     code.set_features(features);
     validator.read_locals(&mut code)?;
 
-    let mut sum = FunctionEffort::new(validator.len_locals());
-    let mut checks = function.checks.iter().peekable();
+    let mut flow = Flow::new(validator.len_locals(), results as u64);
+    let mut globals = HashSet::new();
     let mut operators = OperatorsReader::new(code);
     while !operators.eof() {
-        if !bound.admits(sum.effort) {
-            return Ok(sum.effort);
+        if !bound.admits(sum + flow.so_far()) {
+            return Ok(sum + flow.so_far());
         }
         let (operator, offset) = operators.read_with_offset()?;
-        let stack = validator.operand_stack_height();
-        if checks.next_if(|&&check| check as usize == offset).is_some() {
-            sum.add(&Operator::Loop { blockty: BlockType::Empty }, 0, stack);
-            sum.add(&Operator::End, 0, stack);
-        }
-        let (taken, given) = operator.operator_arity(&validator.visitor(offset)).unwrap_or((0, 0));
+        let (stack, top) = (validator.operand_stack_height(), top_type(&validator));
+        let arity = operator.operator_arity(&validator.visitor(offset)).unwrap_or((0, 0));
         validator.op(offset, &operator)?;
-        sum.add(&operator, taken.max(given), stack);
+
+        sum += instruction(&operator, arity, top, &validator);
+        flow.add(&operator, stack, || carried_values(&validator));
+        if let Operator::GlobalGet { global_index } | Operator::GlobalSet { global_index } =
+            operator
+        {
+            globals.insert(global_index);
+        }
     }
     operators.finish()?;
-    Ok(sum.finish())
+    let globals = globals.len() as u64;
+    Ok(sum + touching_globals(globals) + flow.finish(globals))
 }
 
-/// Adds up the effort for one function, an instruction at a time.
-struct FunctionEffort {
-    effort: Effort,
-    blocks: u64,
-    locals: Vec<Local>,
-    /// For each open control construct, its place in `ends`.
-    open: Vec<usize>,
-    /// The same, for the loops among them.
-    open_loops: Vec<usize>,
-    /// The count of blocks at the end of each construct that has ended.
-    ends: Vec<Option<u64>>,
+fn top_type(validator: &Validator<'_>) -> Option<ValType> {
+    validator.get_operand_type(0).flatten()
 }
 
-/// The blocks across which a local may be live.
-#[derive(Clone, Copy, Default)]
-struct Local {
-    /// The construct in which it was first set. Once that has ended, a read may see an older value.
-    set_in: Option<usize>,
-    from: u64,
-    to: u64,
-    /// A loop that reads it, and so keeps it live to its own end.
-    read_in_loop: Option<usize>,
-}
-
-impl FunctionEffort {
-    fn new(locals: u32) -> Self {
-        Self {
-            effort: FUNCTION + LOCAL * locals.into(),
-            blocks: 0,
-            locals: vec![Local::default(); locals as usize],
-            open: vec![0],
-            open_loops: Vec::new(),
-            ends: vec![None],
+/// The parameters and results of the innermost control construct.
+fn carried_values(validator: &Validator<'_>) -> u64 {
+    match validator.get_control_frame(0).map(|frame| frame.block_type) {
+        Some(wasmparser::BlockType::FuncType(ty)) => {
+            let ty = validator.resources().sub_type_at(ty).map(|ty| ty.unwrap_func());
+            ty.map_or(0, |ty| ty.params().len() + ty.results().len()) as u64
         }
+        Some(wasmparser::BlockType::Type(_)) => 1,
+        _ => 0,
     }
+}
 
-    /// Adds a valid instruction that passes `arguments`, with `stack` values beneath them.
-    fn add(&mut self, operator: &Operator<'_>, arguments: u32, stack: u32) {
-        use Operator as Op;
+/// `top` is the type that was on top of the stack, and `validator` has taken the instruction since.
+fn instruction(
+    operator: &Operator<'_>,
+    (taken, given): (u32, u32),
+    top: Option<ValType>,
+    validator: &Validator<'_>,
+) -> Effort {
+    use Operator as Op;
 
-        let mut targets = 1;
-        let blocks = match *operator {
-            Op::Nop | Op::Drop => return,
-            Op::LocalGet { local_index } => return self.read(local_index),
-            Op::LocalSet { local_index } | Op::LocalTee { local_index } => {
-                return self.write(local_index);
+    let caught = |catch: &Catch| match *catch {
+        Catch::One { tag, .. } | Catch::OneRef { tag, .. } => {
+            validator.resources().tag_at(tag).map_or(0, |ty| ty.params().len() as u64)
+        }
+        Catch::All { .. } | Catch::AllRef { .. } => 0,
+    };
+    let passed = u64::from(taken) + u64::from(given);
+    match operator {
+        Op::Nop | Op::Drop | Op::End => Effort::default(),
+        Op::LocalGet { .. } | Op::LocalSet { .. } | Op::LocalTee { .. } => Effort::default(),
+        Op::Call { .. } | Op::ReturnCall { .. } => CALL + values(passed),
+        Op::CallRef { .. } | Op::ReturnCallRef { .. } => CALL * 2 + values(passed),
+        Op::CallIndirect { .. } | Op::ReturnCallIndirect { .. } => {
+            LIBRARY_CALL * 2 + values(passed)
+        }
+        Op::Return => PLAIN + values(taken.into()),
+        Op::Block { .. } | Op::If { .. } | Op::Else | Op::Br { .. } | Op::BrIf { .. } => PLAIN,
+        Op::Loop { .. } | Op::RefFunc { .. } | Op::ThrowRef | Op::ElemDrop { .. } => LIBRARY_CALL,
+        Op::BrTable { targets } => PLAIN * (1 + u64::from(targets.len())),
+        Op::Throw { .. } => LIBRARY_CALL * 4 + THROWN_VALUE * taken.into(),
+        Op::TryTable { try_table } => {
+            THROWN_VALUE * try_table.catches.iter().map(|catch| 1 + caught(catch)).sum()
+        }
+        Op::TableGet { .. } | Op::TableSet { .. } => LIBRARY_CALL,
+        Op::RefTestNonNull { .. } | Op::RefTestNullable { .. } => LIBRARY_CALL,
+        Op::RefCastNonNull { .. } | Op::RefCastNullable { .. } => LIBRARY_CALL,
+        Op::BrOnCast { .. } | Op::BrOnCastFail { .. } => LIBRARY_CALL,
+        Op::MemoryCopy { .. } | Op::MemoryFill { .. } | Op::MemoryGrow { .. } => LIBRARY_CALL * 2,
+        Op::MemoryInit { .. } | Op::TableFill { .. } | Op::TableGrow { .. } => LIBRARY_CALL * 3,
+        Op::TableCopy { .. } | Op::TableInit { .. } => LIBRARY_CALL * 7,
+        Op::I32DivS | Op::I32DivU | Op::I32RemS | Op::I32RemU => VECTOR_OR_DIVISION,
+        Op::I64DivS | Op::I64DivU | Op::I64RemS | Op::I64RemU => VECTOR_OR_DIVISION,
+        _ if has_memory_argument(operator) => MEMORY_ACCESS,
+        _ if taken == 0 => PLAIN,
+        _ => match [top, top_type(validator)] {
+            types if types.contains(&Some(ValType::V128)) => VECTOR_OR_DIVISION,
+            types if types.iter().any(|it| matches!(it, Some(ValType::F32 | ValType::F64))) => {
+                FLOAT
             }
-            Op::Block { .. } => self.begin(1),
-            Op::If { .. } => self.begin(3),
-            Op::TryTable { ref try_table } => self.begin(2 + try_table.catches.len() as u64),
-            Op::Loop { .. } => {
-                self.open_loops.push(self.ends.len());
-                self.begin(5)
+            _ => PLAIN,
+        },
+    }
+}
+
+/// Whether it loads or stores.
+pub fn has_memory_argument(operator: &Operator<'_>) -> bool {
+    macro_rules! each_operator {
+        ($(@$proposal:ident $op:ident $({ $($field:ident: $ty:ty),* })? => $visit:ident ($($arity:tt)*))*) => {
+            match operator {
+                $(Operator::$op { .. } => begins_with_memarg!($($($field)*)?),)*
+                _ => true,
             }
-            Op::Else => {
-                self.end();
-                self.begin(0)
-            }
-            Op::End => self.end(),
-            Op::BrTable { targets: ref table } => {
-                targets += u64::from(table.len());
-                self.effort += INSTRUCTION * targets;
-                targets.min(self.open.len() as u64)
-            }
-            Op::BrIf { .. } | Op::BrOnNull { .. } | Op::BrOnNonNull { .. } => 1,
-            // Wasmtime expands these into several blocks.
-            Op::CallIndirect { .. } | Op::ReturnCallIndirect { .. } | Op::TableGet { .. } => 3,
-            Op::MemoryCopy { .. } | Op::MemoryFill { .. } | Op::MemoryInit { .. } => 3,
-            Op::MemoryGrow { .. } | Op::BrOnCast { .. } | Op::BrOnCastFail { .. } => 3,
-            Op::RefTestNonNull { .. } | Op::RefTestNullable { .. } => 3,
-            Op::RefCastNonNull { .. } | Op::RefCastNullable { .. } | Op::Throw { .. } => 3,
-            Op::TableCopy { .. } | Op::TableFill { .. } => 12,
-            Op::TableGrow { .. } | Op::TableInit { .. } => 12,
-            _ => 0,
         };
-        self.blocks += blocks;
-        self.effort += INSTRUCTION
-            + ARGUMENT * (u64::from(arguments) * targets)
-            + (BLOCK + LIVE_VALUE * stack.into()) * blocks;
+    }
+    macro_rules! begins_with_memarg {
+        (memarg $($rest:ident)*) => {
+            true
+        };
+        ($($other:ident)*) => {
+            false
+        };
     }
 
-    fn begin(&mut self, blocks: u64) -> u64 {
-        self.open.push(self.ends.len());
-        self.ends.push(None);
-        blocks
-    }
-
-    fn end(&mut self) -> u64 {
-        if let Some(construct) = self.open.pop() {
-            self.ends[construct] = Some(self.blocks);
-            self.open_loops.pop_if(|innermost| *innermost == construct);
-        }
-        0
-    }
-
-    fn write(&mut self, index: u32) {
-        let local = &mut self.locals[index as usize];
-        if local.set_in.is_none() {
-            (local.set_in, local.from) = (self.open.last().copied(), self.blocks);
-        }
-        local.to = self.blocks;
-    }
-
-    fn read(&mut self, index: u32) {
-        let local = &mut self.locals[index as usize];
-        let set_in = local.set_in.filter(|&it| self.ends[it].is_none()).unwrap_or_else(|| {
-            local.from = 0;
-            0
-        });
-        let entered_since = self.open_loops.partition_point(|&it| it <= set_in);
-        local.read_in_loop = self.open_loops.get(entered_since).copied().or(local.read_in_loop);
-        (local.set_in, local.to) = (Some(set_in), self.blocks);
-    }
-
-    fn finish(self) -> Effort {
-        let pairs = effort(self.blocks.saturating_pow(2).saturating_mul(BLOCK_PAIR_NANOSECONDS), 0);
-        self.locals.iter().fold(self.effort + pairs, |sum, local| {
-            let to = local.read_in_loop.and_then(|it| self.ends[it]).unwrap_or(0).max(local.to);
-            sum + DEAD_LOCAL * to + LIVE_VALUE * (to - local.from)
-        })
-    }
+    wasmparser::for_each_operator!(each_operator)
 }

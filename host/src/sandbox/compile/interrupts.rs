@@ -6,8 +6,7 @@
 
 use wasmparser::{Catch, FunctionBody, Operator, Result};
 
-/// `loop end`. It costs no fuel and leaves the stack alone, and wasmtime checks at its head.
-pub const CHECK: [u8; 3] = [0x03, 0x40, 0x0b];
+use super::function::has_memory_argument;
 
 /// The most work between two checks. A plain instruction is 1.
 const MOST_WORK: u32 = 200_000;
@@ -137,30 +136,13 @@ impl Outline {
 fn weight(operator: &Operator<'_>) -> u32 {
     use Operator as Op;
 
-    macro_rules! touches_memory {
-        ($(@$proposal:ident $op:ident $({ $($field:ident: $ty:ty),* })? => $visit:ident ($($arity:tt)*))*) => {
-            match operator {
-                $(Op::$op { .. } => has_memarg!($($($field)*)?),)*
-                _ => true,
-            }
-        };
-    }
-    macro_rules! has_memarg {
-        (memarg $($rest:ident)*) => {
-            true
-        };
-        ($($other:ident)*) => {
-            false
-        };
-    }
-
     match operator {
         Op::MemoryGrow { .. } | Op::TableGrow { .. } | Op::ElemDrop { .. } => SYSTEM_CALL,
         // Wasmtime does not check before these if their length is a small constant.
         Op::TableCopy { .. } | Op::TableFill { .. } | Op::TableInit { .. } => SYSTEM_CALL,
         Op::MemoryCopy { .. } | Op::MemoryFill { .. } | Op::MemoryInit { .. } => 4 * SLOW,
         Op::TableGet { .. } | Op::TableSet { .. } | Op::RefFunc { .. } => SLOW,
-        _ if wasmparser::for_each_operator!(touches_memory) => SLOW,
+        _ if has_memory_argument(operator) => SLOW,
         _ => 1,
     }
 }
@@ -194,7 +176,7 @@ struct Label {
 }
 
 /// The offsets, in order, of the instructions before which each of a module's functions needs a
-/// [`CHECK`]. The first of `outlines` is that of the function with the index `imports`.
+/// check. The first of `outlines` is that of the function with the index `imports`.
 pub fn place_checks(outlines: &[Outline], imports: u32) -> Vec<Vec<u32>> {
     let defined = |function: u32| function.checked_sub(imports).map(|index| index as usize);
     let mut checks = vec![Vec::new(); outlines.len()];

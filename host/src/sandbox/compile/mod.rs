@@ -4,11 +4,13 @@
 //! the checks that let it be interrupted, and hand it to wasmtime. [`Compiler`] decides where that
 //! runs, and whether it needs to.
 
+mod adapters;
 mod cache;
 mod child;
 mod compiler;
 mod effort;
 mod features;
+mod flow;
 mod footprint;
 mod function;
 mod interrupts;
@@ -18,12 +20,14 @@ mod profile;
 mod rewrite;
 mod scan;
 mod sections;
+mod startup;
 
 pub use child::compile_in_child_processes;
 pub use compiler::Compiler;
 use effort::CompileLimits;
 pub use footprint::Footprint;
 pub use profile::{BACKTRACE_FRAMES, Profile};
+pub use rewrite::CHECK_FUNCTION;
 use serde::{Deserialize, Serialize};
 use wasmtime::Engine;
 

@@ -1,20 +1,17 @@
 //! What is learnt of one core module from its sections.
 
 use wasmparser::{
-    BinaryReader, CompositeInnerType, DataKind, ElementItems, ElementKind, ExternalKind,
-    FuncToValidate, FunctionBody, KnownCustom, Name, NameSectionReader, Payload, TypeRef,
-    ValidatorResources, WasmFeatures,
+    CompositeInnerType, ConstExpr, DataKind, ElementItems, ElementKind, ExternalKind,
+    FuncToValidate, FunctionBody, KnownCustom, Name, NameSectionReader, Payload, TableInit,
+    TypeRef, ValidatorResources, WasmFeatures,
 };
 
-use super::effort::{ARGUMENT, BYTE, Effort, FUNCTION, INITIALISER, ITEM};
+use super::effort::{Effort, ITEM, signature};
 use super::features;
 use super::footprint::{Footprint, bytes};
 use super::invalid::Refusal;
+use super::startup::Startup;
 
-/// Wasmtime makes an image of a memory up to this size, however little data it has.
-const DENSE_MEMORY_IMAGE: u64 = 16 << 20;
-/// And likewise of this many elements of a table.
-const DENSE_TABLE_IMAGE: u64 = 1 << 20;
 /// How much of a function's name a message shows.
 const NAME_SHOWN: usize = 200;
 
@@ -23,14 +20,9 @@ pub struct Module<'a> {
     pub functions: Vec<Function<'a>>,
     pub imports: u64,
     pub imported_functions: u32,
-    /// That of one instance.
-    pub footprint: Footprint,
-    /// For all but the bodies of its functions.
-    pub effort: Effort,
-    /// For each memory, the size of the image that its first data segment would bring about.
-    memory_images: Vec<u64>,
-    /// The same for each table.
-    table_images: Vec<u64>,
+    footprint: Footprint,
+    effort: Effort,
+    startup: Startup,
     /// The parameters and results of each type.
     arities: Vec<u64>,
     /// The same for each function, until a reference to it is seen.
@@ -63,7 +55,7 @@ impl<'a> Module<'a> {
                         };
                         let arity = (ty.params().len() + ty.results().len()) as u64;
                         self.arities.push(arity);
-                        self.effort += FUNCTION + ARGUMENT * arity;
+                        self.effort += signature(arity);
                     }
                 }
             }
@@ -76,8 +68,8 @@ impl<'a> Module<'a> {
                             self.imported_functions += 1;
                             self.unreferenced.push(None);
                         }
-                        TypeRef::Memory(_) => self.memory_images.push(0),
-                        TypeRef::Table(_) => self.table_images.push(0),
+                        TypeRef::Memory(_) => self.startup.memory(None),
+                        TypeRef::Table(_) => self.startup.table(0, false),
                         TypeRef::Global(_) | TypeRef::Tag(_) => {}
                     }
                 }
@@ -90,20 +82,18 @@ impl<'a> Module<'a> {
             Payload::MemorySection(memories) => {
                 for memory in memories {
                     let size = memory?.initial.saturating_mul(1 << 16);
-                    self.memory_images.push(size.min(DENSE_MEMORY_IMAGE));
+                    self.startup.memory(Some(size));
                     self.footprint += Footprint { memories: 1, ..Footprint::storage(size) };
                 }
             }
             Payload::TableSection(tables) => {
                 for table in tables {
                     let table = table?;
-                    let size = |elements: u64| elements.saturating_mul(bytes::TABLE_ELEMENT);
-                    self.table_images.push(size(table.ty.initial.min(DENSE_TABLE_IMAGE)));
-                    self.footprint +=
-                        Footprint { tables: 1, ..Footprint::storage(size(table.ty.initial)) };
-                    if let wasmparser::TableInit::Expr(value) = table.init {
-                        self.table_image(self.table_images.len() as u32 - 1);
-                        self.expression(value.get_binary_reader())?;
+                    let size = table.ty.initial.saturating_mul(bytes::TABLE_ELEMENT);
+                    self.footprint += Footprint { tables: 1, ..Footprint::storage(size) };
+                    self.startup.table(table.ty.initial, matches!(table.init, TableInit::Expr(_)));
+                    if let TableInit::Expr(value) = table.init {
+                        self.expression(&value)?;
                     }
                 }
             }
@@ -111,7 +101,9 @@ impl<'a> Module<'a> {
             Payload::GlobalSection(globals) => {
                 self.items(globals.count(), bytes::GLOBAL);
                 for global in globals {
-                    self.expression(global?.init_expr.get_binary_reader())?;
+                    let value = global?.init_expr;
+                    self.startup.global(&value)?;
+                    self.expression(&value)?;
                 }
             }
             Payload::ExportSection(exports) => {
@@ -133,8 +125,8 @@ impl<'a> Module<'a> {
                 for segment in segments {
                     let segment = segment?;
                     if let DataKind::Active { memory_index, offset_expr } = segment.kind {
-                        self.memory_image(memory_index);
-                        self.expression(offset_expr.get_binary_reader())?;
+                        self.startup.data(memory_index, &offset_expr, segment.data.len() as u64);
+                        self.expression(&offset_expr)?;
                     }
                 }
             }
@@ -155,6 +147,7 @@ impl<'a> Module<'a> {
 
     fn elements(&mut self, segment: wasmparser::Element<'_>) -> Result<(), Refusal> {
         self.items(1, bytes::SEGMENT);
+        let are_functions = matches!(segment.items, ElementItems::Functions(_));
         let count = match segment.items {
             ElementItems::Functions(functions) => {
                 for function in functions.clone() {
@@ -164,7 +157,7 @@ impl<'a> Module<'a> {
             }
             ElementItems::Expressions(_, values) => {
                 for value in values.clone() {
-                    self.expression(value?.get_binary_reader())?;
+                    self.expression(&value?)?;
                 }
                 values.count()
             }
@@ -173,19 +166,19 @@ impl<'a> Module<'a> {
             ElementKind::Declared => {}
             ElementKind::Passive => {
                 self.items(count, bytes::PASSIVE_ELEMENT);
-                self.effort += INITIALISER * count.into();
+                self.startup.passive_elements(count.into());
             }
             ElementKind::Active { table_index, offset_expr } => {
-                self.table_image(table_index.unwrap_or(0));
-                self.expression(offset_expr.get_binary_reader())?;
-                self.effort += INITIALISER * count.into();
+                let table = table_index.unwrap_or(0);
+                self.startup.elements(table, &offset_expr, count.into(), are_functions);
+                self.expression(&offset_expr)?;
             }
         }
         Ok(())
     }
 
-    fn expression(&mut self, code: BinaryReader<'_>) -> Result<(), Refusal> {
-        for operator in wasmparser::OperatorsReader::new(code) {
+    fn expression(&mut self, code: &ConstExpr<'_>) -> Result<(), Refusal> {
+        for operator in code.get_operators_reader() {
             match operator? {
                 wasmparser::Operator::RefFunc { function_index } => self.reference(function_index),
                 _ => self.effort += ITEM,
@@ -197,19 +190,32 @@ impl<'a> Module<'a> {
     /// A function that can be called from outside has a trampoline, and an entry in each instance.
     fn reference(&mut self, function: u32) {
         if let Some(arity) = self.unreferenced.get_mut(function as usize).and_then(Option::take) {
-            self.effort += FUNCTION + ARGUMENT * arity;
+            self.effort += signature(arity);
             self.footprint.overhead += bytes::FUNCTION_REFERENCE;
         }
     }
 
-    fn memory_image(&mut self, memory: u32) {
-        let size = self.memory_images.get_mut(memory as usize).map_or(0, std::mem::take);
-        self.effort += BYTE * size;
-        self.footprint.images += u64::from(size > 0);
+    /// For all but the bodies of its functions.
+    pub fn effort(&self) -> Effort {
+        self.effort + self.startup.effort()
     }
 
-    fn table_image(&mut self, table: u32) {
-        self.effort += BYTE * self.table_images.get_mut(table as usize).map_or(0, std::mem::take);
+    /// That of one instance.
+    pub fn footprint(&self) -> Footprint {
+        Footprint { images: self.startup.memory_image_count(), ..self.footprint }
+    }
+
+    pub fn needs_checks(&self) -> bool {
+        self.functions.iter().any(|function| !function.checks.is_empty())
+    }
+
+    pub fn type_count(&self) -> usize {
+        self.arities.len()
+    }
+
+    /// With those that it imports.
+    pub fn function_count(&self) -> usize {
+        self.imported_functions as usize + self.functions.len()
     }
 
     /// What a message calls the function with this index.

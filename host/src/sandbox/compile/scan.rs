@@ -16,8 +16,6 @@ use super::{features, function};
 
 /// What is kept of each byte of a function once it is compiled, until all are linked.
 const KEPT_PER_BYTE: u64 = 20;
-/// A function with no more checks than this is not estimated again with them.
-const FEW_CHECKS: usize = 8;
 
 pub struct Scan<'a> {
     /// All those in the file, in order, with the checks that their functions need.
@@ -51,17 +49,15 @@ fn scan_with(
     let code = functions(&modules).map(|(_, function)| function.body.range().len()).sum();
     let bounds = Bounds { function: limits.bound(0), whole: limits.bound(code) };
 
-    let each = modules.iter().map(|module| (module.footprint, module.imports)).collect();
+    let each = modules.iter().map(|module| (module.footprint(), module.imports)).collect();
     let (footprint, instances) = footprint::measure(&definitions, each, bounds.whole)
         .map_err(|why| format!("its nested instances would {why}"))?;
-    let declarations = modules.iter().fold(types + instances, |sum, module| sum + module.effort);
+    let declarations = modules.iter().fold(types + instances, |sum, module| sum + module.effort());
     let declared = bounds.whole.check(declarations);
     declared.map_err(|why| format!("compiling its declarations would {why}"))?;
 
-    let mut efforts = vec![Effort::default(); functions(&modules).count()];
-    bounds.estimate(&modules, declarations, &mut efforts, |_| true)?;
+    bounds.check_functions(&modules, declarations)?;
     modules.par_iter_mut().try_for_each(place_checks)?;
-    bounds.estimate(&modules, declarations, &mut efforts, |it| it.checks.len() > FEW_CHECKS)?;
     Ok(Scan { modules, footprint })
 }
 
@@ -85,19 +81,14 @@ struct Bounds {
 }
 
 impl Bounds {
-    /// Validates the functions that are `wanted`, notes their `efforts`, and checks all of those.
-    fn estimate(
-        &self,
-        modules: &[Module<'_>],
-        declarations: Effort,
-        efforts: &mut [Effort],
-        wanted: impl Fn(&Function<'_>) -> bool + Sync,
-    ) -> Result<(), Refusal> {
+    /// Validates the functions, and checks the effort for each and for all.
+    fn check_functions(&self, modules: &[Module<'_>], declarations: Effort) -> Result<(), Refusal> {
         let functions: Vec<_> = functions(modules).collect();
+        let mut efforts = vec![Effort::default(); functions.len()];
         // Estimating takes time too, so it stops once the answer is certain.
         let nanoseconds = AtomicU64::new(0);
-        functions.par_iter().zip(&mut *efforts).try_for_each(|(&(_, function), estimate)| {
-            if wanted(function) && self.whole.admits(effort(nanoseconds.load(Relaxed), 0)) {
+        functions.par_iter().zip(&mut efforts).try_for_each(|(&(_, function), estimate)| {
+            if self.whole.admits(effort(nanoseconds.load(Relaxed), 0)) {
                 *estimate = function::estimate(function, self.function)?;
                 nanoseconds.fetch_add(estimate.nanoseconds, Relaxed);
             }
@@ -110,7 +101,7 @@ impl Bounds {
         let mut whole = declarations;
         // Of the functions that are compiled side by side, the two largest are counted.
         let mut largest = [0; 2];
-        for (&function, &estimate) in functions.iter().zip(&*efforts) {
+        for (&function, &estimate) in functions.iter().zip(&efforts) {
             let within = self.function.check(estimate);
             within.map_err(|why| format!("compiling {} would {why}", name(function)))?;
             let kept = FUNCTION.bytes + KEPT_PER_BYTE * function.1.body.range().len() as u64;

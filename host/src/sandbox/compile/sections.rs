@@ -8,6 +8,7 @@ use wasmparser::{
     WasmFeatures,
 };
 
+use super::adapters::Adapters;
 use super::effort::{Bound, Effort, effort};
 use super::footprint::Definition;
 use super::invalid::Refusal;
@@ -38,6 +39,7 @@ impl<'a> Sections<'a> {
         let mut checker = Checker { wasm, validator, bound, types: Effort::default() };
         let (mut modules, mut definitions) = (Vec::new(), vec![Definition::default()]);
         let mut open = vec![Open::Component(0)];
+        let mut adapters = Adapters::default();
         let mut parser = Parser::new(0);
         parser.set_features(features);
         for payload in parser.parse_all(wasm) {
@@ -57,7 +59,14 @@ impl<'a> Sections<'a> {
                     open.push(Open::Component(inner));
                     definitions.push(Definition::default());
                 }
-                (Open::Component(place), payload, _) => definitions[place].read(payload)?,
+                (Open::Component(place), payload, _) => {
+                    if let Payload::ComponentCanonicalSection(section) = &payload
+                        && let Some(types) = checker.validator.types(0)
+                    {
+                        definitions[place].add_effort(adapters.effort(section.clone(), types));
+                    }
+                    definitions[place].read(payload)?;
+                }
                 (Open::Module(place), _, ValidPayload::Func(context, body)) => {
                     modules[place].functions.push(Function { body, context, checks: Vec::new() });
                 }
