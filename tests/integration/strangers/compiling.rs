@@ -48,7 +48,10 @@ async fn relatives_of_the_tangle_are_refused() {
         let instance = format!("(instance (instantiate $c{it}))");
         format!("(component $c{} {instance} {instance})", it + 1)
     });
-    let image = |it| format!(r#"(memory 256) (data (memory {it}) (i32.const 0xffffff) "a")"#);
+    let image = |it| {
+        let data = |offset| format!(r#"(data (memory {it}) (i32.const {offset}) "a")"#);
+        format!("(memory 256) {} {}", data(0), data(0xfffff0))
+    };
     let in_function = |code: String| identity(&format!("(func (param i32) {code})"), "");
     for (what, wasm) in [
         ("many functions", identity(&format!("(func {})", tangle(1_500)).repeat(40), "")),
@@ -78,6 +81,90 @@ async fn relatives_of_the_tangle_are_refused() {
         println!("{what}");
         fails(try_load(&wasm, |_| {}).await, ErrorKind::Load, &["would", "`limits.compile_"]);
     }
+}
+
+#[tokio::test]
+async fn other_small_files_that_are_slow_to_compile_are_refused() {
+    let declared = format!(
+        "(memory 1) (table 1 externref) (tag $e) (func $g) {}",
+        "(global (mut i32) (i32.const 0))".repeat(3_000)
+    );
+    let function = |locals: &str, code: String| {
+        identity(&format!("{declared} (func (param i32) (local {locals}) {code})"), "")
+    };
+    let numbers = "i32 ".repeat(3_000);
+    let read_all = numbered(3_000, |it| format!("(drop (local.get {}))", it + 1));
+    let write = |it: usize| format!("(local.set {} (i32.load (local.get 0)))", it + 1);
+    let nested = |open: &dyn Fn(usize) -> String, inside: &str| {
+        format!("{} {inside} {}", numbered(3_000, open), "end ".repeat(3_000))
+    };
+    let exits = numbered(3_000, |it| format!("{} (br_if 0 (local.get 0))", write(it)));
+    let guarded = |it| format!("(if (local.get 0) (then (global.set {it} (local.get 0))))");
+    let held = "(table.get (i32.const 0))".repeat(3_000) + &"call $g ".repeat(60_000);
+    let segments = r#"(data (i32.add (i32.const 0) (i32.const 0)) "a")"#.repeat(60_000);
+    for (what, wasm) in [
+        ("values that meet", function(&numbers, format!("(block {exits}) {read_all}"))),
+        (
+            "nested ifs",
+            function(
+                &numbers,
+                nested(&|it| format!("local.get 0 if {}", write(it)), "") + &read_all,
+            ),
+        ),
+        ("nested loops", function("", nested(&|_| "loop ".into(), ""))),
+        (
+            "nested catches",
+            function("", nested(&|_| "try_table (catch $e 0) ".into(), &"call $g ".repeat(3_000))),
+        ),
+        ("globals", function("", numbered(3_000, guarded))),
+        ("references across calls", function("", held + "unreachable")),
+        ("computed data", identity(&format!("(memory 1) {segments}"), "")),
+        ("passive elements", identity(&format!("(elem func {})", "0 ".repeat(600_000)), "")),
+        ("adapters", identity("", &lowerings_of_a_huge_type(2_000))),
+    ] {
+        println!("{what}");
+        fails(try_load(&wasm, |_| {}).await, ErrorKind::Load, &["would", "`limits.compile_"]);
+    }
+}
+
+fn lowerings_of_a_huge_type(count: usize) -> String {
+    let levels =
+        numbered(7, |it| format!("(type $t{} (tuple {}))", it + 1, format!("$t{it} ").repeat(5)));
+    let options = r#"(memory (core memory $heap "m")) (realloc (core func $heap "r"))"#;
+    format!(
+        r#"(type $t0 u8) {levels}
+        (core module $heap (memory (export "m") 1) (func (export "g") (param i32 i32))
+          (func (export "r") (param i32 i32 i32 i32) (result i32) unreachable))
+        (core instance $heap (instantiate $heap))
+        (func $g (param "a" (list $t7)) (canon lift (core func $heap "g") {options}))
+        {}"#,
+        format!("(core func (canon lower (func $g) {options}))").repeat(count)
+    )
+}
+
+#[tokio::test]
+async fn more_globals_than_the_compiler_can_set_are_refused_whatever_the_limits() {
+    let wasm = identity(&"(global funcref (ref.func 0))".repeat(70_000), "");
+    fails(try_load(&wasm, lift_the_bounds).await, ErrorKind::Load, &["over 60000 globals"]);
+}
+
+/// Go's linker writes up to 100,000 segments, and an interpreter has a case for each instruction.
+#[tokio::test]
+async fn the_extremes_of_real_programs_load() {
+    let segments = numbered(100_000, |it| format!(r#"(data (i32.const {}) "abc")"#, 16 * it));
+    let elements = format!("(table 200000 funcref) (elem (i32.const 0) {})", "0 ".repeat(200_000));
+    let cases = numbered(1_000, |it| {
+        let (from, to) = (1 + it % 30, 1 + it % 29);
+        format!("end (local.set {to} (i32.load (local.get {from}))) (br_if $next (local.get 0))")
+    });
+    let interpreter = format!(
+        "(func (param i32) (local {}) (loop $next {} local.get 0 br_table {} {cases}))",
+        "i32 ".repeat(30),
+        "block ".repeat(1_000),
+        numbered(1_000, |it| format!("{it} ")),
+    );
+    let wasm = identity(&format!("(memory 32) {segments} {elements} {interpreter}"), "");
+    assert_eq!(try_load(&wasm, |_| {}).await.unwrap().call::<u32>("f", (5,)).await.unwrap(), 5);
 }
 
 #[tokio::test]

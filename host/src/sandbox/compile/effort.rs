@@ -45,9 +45,8 @@ pub fn touching_globals(count: u64) -> Effort {
 const BASE_TIME: Duration = Duration::from_secs(5);
 /// And for each byte of its code.
 const NANOSECONDS_PER_BYTE: u64 = 8_000;
-/// What one function may take, at the default `limits.compile_memory`.
-const BASE_BYTES: u64 = 640 << 20;
-/// What the whole may take beyond that, for each byte of its code.
+/// The same, at the default `limits.compile_memory`.
+const BASE_BYTES: u64 = 512 << 20;
 const BYTES_PER_BYTE: u64 = 100;
 
 impl Add for Effort {

@@ -11,14 +11,16 @@ const BLOCK: Effort = effort(10_000, 2_000);
 const BLOCK_PAIR: Effort = effort(1, 0);
 const LOCAL: Effort = effort(100, 50);
 /// One value that is live across one block.
-const LIVE_VALUE: Effort = effort(120, 24);
+const LIVE_VALUE: Effort = effort(120, 20);
 /// One variable that is not. Each parameter and result of a control construct is a variable too.
 const DEAD_VARIABLE: Effort = effort(3, 4);
 /// One value that is live at the head of a loop, beyond that.
 const LIVE_AT_LOOP: Effort = effort(1_500, 40);
-/// One value that one branch brings to where others bring another.
-const MERGE: Effort = effort(1_000, 200);
-const MERGE_AT_LOOP: Effort = effort(4_000, 1_000);
+/// One value that differs among the ways to one place.
+const MERGE: Effort = effort(5_000, 1_000);
+/// And for each of those ways.
+const MERGE_WAY: Effort = effort(1_000, 150);
+const MERGE_WAY_AT_LOOP: Effort = effort(4_000, 1_000);
 /// Two branches that bring values to one place.
 const BRANCH_PAIR: Effort = effort(12, 0);
 /// The same, again for each value, if that place is the head of a loop.
@@ -27,6 +29,8 @@ const MERGE_PAIR_AT_LOOP: Effort = effort(4, 0);
 const LOOP_PAIR: Effort = effort(5, 0);
 /// One catch clause around one call.
 const HANDLER: Effort = effort(4_000, 850);
+/// Two memories or globals that are written, followed through one block.
+const STORE_PAIR: Effort = effort(3, 0);
 
 /// Takes in a valid function, an instruction at a time. A place in it is a count of blocks.
 #[derive(Default)]
@@ -43,6 +47,9 @@ pub struct Flow {
     handlers: Vec<(usize, u64)>,
     calls: u64,
     writes: u64,
+    /// Whether the last instruction never goes on to the next.
+    has_left: bool,
+    has_references: bool,
 }
 
 /// The blocks across which a local may be live.
@@ -64,13 +71,17 @@ struct Construct {
     end: Option<u64>,
     /// Its parameters and results.
     values: u64,
-    /// Writes of locals: those before it while it is open, and then those inside it.
+    /// The count of writes of locals when the ways to its target first parted.
+    parted_at: Option<u64>,
+    /// Those from then to its end.
     writes: u64,
     /// The catch clauses that were open before it.
     outer_handlers: usize,
     branches: u64,
     /// Calls whose exceptions lead to it.
     throws: u64,
+    /// Whether its target is also reached from the instruction before.
+    falls_in: bool,
 }
 
 impl Flow {
@@ -94,6 +105,7 @@ impl Flow {
     pub fn add(&mut self, operator: &Operator<'_>, stack: u32, values: impl Fn() -> u64) {
         use Operator as Op;
 
+        let falls_in = !std::mem::replace(&mut self.has_left, leaves(operator));
         let blocks = match *operator {
             Op::LocalGet { local_index } => return self.read(local_index),
             Op::LocalSet { local_index } | Op::LocalTee { local_index } => {
@@ -104,17 +116,19 @@ impl Flow {
                 1
             }
             Op::If { .. } => {
-                self.begin(values()).branches = 1;
+                self.begin(values());
+                self.branch(0);
                 3
             }
             Op::Else => {
-                self.end();
-                self.begin(values()).branches = 1;
+                self.end(falls_in);
+                self.begin(values());
+                self.branch(0);
                 0
             }
             Op::Loop { .. } => self.begin_loop(values()),
             Op::TryTable { ref try_table } => self.begin_try(&try_table.catches, values()),
-            Op::End => return self.end(),
+            Op::End => return self.end(falls_in),
             Op::Br { relative_depth } => return self.branch(relative_depth),
             Op::BrIf { relative_depth }
             | Op::BrOnNull { relative_depth }
@@ -153,7 +167,6 @@ impl Flow {
         self.constructs.push(Construct {
             start: self.blocks,
             values,
-            writes: self.writes,
             outer_handlers: self.handlers.len(),
             ..Construct::default()
         });
@@ -164,7 +177,9 @@ impl Flow {
     fn begin_loop(&mut self, values: u64) -> u64 {
         self.effort += LOOP_PAIR * (self.open_loops.len() as u64).pow(2);
         self.open_loops.push(self.constructs.len());
-        self.begin(values).is_loop = true;
+        let parted_at = Some(self.writes);
+        let construct = self.begin(values);
+        (construct.is_loop, construct.parted_at) = (true, parted_at);
         5
     }
 
@@ -177,6 +192,9 @@ impl Flow {
             (self.label(label), self.calls)
         });
         let handlers: Vec<_> = handlers.collect();
+        for &(target, _) in &handlers {
+            self.constructs[target].parted_at.get_or_insert(self.writes);
+        }
         self.begin(values);
         self.handlers.extend(handlers);
         2 + catches.len() as u64
@@ -185,14 +203,16 @@ impl Flow {
     fn may_throw(&mut self) -> u64 {
         self.calls += 1;
         self.effort += HANDLER * self.handlers.len() as u64;
-        if self.handlers.is_empty() { 0 } else { 2 }
+        if self.handlers.is_empty() { self.has_references.into() } else { 2 }
     }
 
-    fn end(&mut self) {
+    fn end(&mut self, falls_in: bool) {
         let Some(index) = self.open.pop() else { return };
         self.open_loops.pop_if(|innermost| *innermost == index);
         let construct = &mut self.constructs[index];
-        (construct.end, construct.writes) = (Some(self.blocks), self.writes - construct.writes);
+        construct.end = Some(self.blocks);
+        construct.falls_in = falls_in || construct.is_loop;
+        construct.writes = construct.parted_at.map_or(0, |before| self.writes - before);
         let outer_handlers = construct.outer_handlers;
         for (target, calls_before) in self.handlers.drain(outer_handlers..) {
             self.constructs[target].throws += self.calls - calls_before;
@@ -206,6 +226,7 @@ impl Flow {
     fn branch(&mut self, depth: u32) {
         let target = self.label(depth);
         self.constructs[target].branches += 1;
+        self.constructs[target].parted_at.get_or_insert(self.writes);
     }
 
     fn write(&mut self, index: u32) {
@@ -229,9 +250,15 @@ impl Flow {
         (local.set_in, local.to) = (Some(set_in), self.blocks);
     }
 
-    /// The compiler follows each of the `globals` that the function touches through all its blocks.
-    pub fn finish(self, globals: u64) -> Effort {
-        let mut sum = self.effort + (BLOCK_PAIR * self.blocks + LIVE_VALUE * globals) * self.blocks;
+    /// From now on, the compiler notes at each call where the live references are.
+    pub fn meet_reference(&mut self) {
+        self.has_references = true;
+    }
+
+    /// `stores` is the count of the memories and globals that the function may write.
+    pub fn finish(self, stores: u64) -> Effort {
+        let each_block = BLOCK_PAIR * self.blocks + (LIVE_VALUE + STORE_PAIR * stores) * stores;
+        let mut sum = self.effort + each_block * self.blocks;
         let (mut starts, mut ends) = (Vec::new(), Vec::new());
         for local in self.locals.iter().filter(|local| local.set_in.is_some()) {
             let loop_end = local.read_in_loop.and_then(|it| self.constructs[it].end);
@@ -251,6 +278,12 @@ impl Flow {
     }
 }
 
+fn leaves(operator: &Operator<'_>) -> bool {
+    use Operator as Op;
+
+    matches!(operator, Op::Br { .. } | Op::BrTable { .. } | Op::Return | Op::Unreachable)
+}
+
 impl Construct {
     /// Where a branch to it leads.
     fn target(&self) -> u64 {
@@ -261,12 +294,15 @@ impl Construct {
     fn merges(&self, live: u64) -> Effort {
         let variables = DEAD_VARIABLE * self.values * self.target();
         let merged = self.values + live.min(self.writes);
-        let (ways, pairs) = (1 + self.branches + self.throws, self.branches.saturating_pow(2));
+        let (ways, pairs) = (
+            u64::from(self.falls_in) + self.branches + self.throws,
+            self.branches.saturating_pow(2),
+        );
         if self.is_loop {
             let each_pair = BRANCH_PAIR * merged.min(1) + MERGE_PAIR_AT_LOOP * merged;
-            variables + LIVE_AT_LOOP * live + MERGE_AT_LOOP * merged * ways + each_pair * pairs
+            variables + LIVE_AT_LOOP * live + MERGE_WAY_AT_LOOP * merged * ways + each_pair * pairs
         } else if ways > 1 {
-            variables + MERGE * merged * ways + BRANCH_PAIR * merged.min(1) * pairs
+            variables + (MERGE + MERGE_WAY * ways) * merged + BRANCH_PAIR * merged.min(1) * pairs
         } else {
             variables
         }

@@ -22,6 +22,8 @@ const VECTOR_OR_DIVISION: Effort = effort(18_000, 3_400);
 const LIBRARY_CALL: Effort = effort(40_000, 6_000);
 /// One value that is stored in an exception, or loaded from it.
 const THROWN_VALUE: Effort = effort(18_000, 1_700);
+/// One value for one entry of a `br_table`.
+const TABLED_VALUE: Effort = effort(100, 0);
 
 type Validator<'a> = FuncValidator<&'a ValidatorResources>;
 
@@ -37,28 +39,44 @@ pub fn estimate(function: &Function<'_>, bound: Bound) -> Result<Effort> {
     validator.read_locals(&mut code)?;
 
     let mut flow = Flow::new(validator.len_locals(), results as u64);
-    let mut globals = HashSet::new();
+    let (mut globals, mut written_globals) = (HashSet::new(), HashSet::new());
     let mut operators = OperatorsReader::new(code);
     while !operators.eof() {
+        let (operator, offset) = operators.read_with_offset()?;
+        match operator {
+            Operator::GlobalGet { global_index } => _ = globals.insert(global_index),
+            Operator::GlobalSet { global_index } => {
+                globals.insert(global_index);
+                written_globals.insert(global_index);
+            }
+            // Even validating one can take long.
+            Operator::BrTable { ref targets } => {
+                sum +=
+                    TABLED_VALUE * passed_values(&operator, &mut validator) * targets.len().into();
+            }
+            _ => {}
+        }
         if !bound.admits(sum + flow.so_far()) {
             return Ok(sum + flow.so_far());
         }
-        let (operator, offset) = operators.read_with_offset()?;
         let (stack, top) = (validator.operand_stack_height(), top_type(&validator));
-        let arity = operator.operator_arity(&validator.visitor(offset)).unwrap_or((0, 0));
         validator.op(offset, &operator)?;
-
-        sum += instruction(&operator, arity, top, &validator);
-        flow.add(&operator, stack, || carried_values(&validator));
-        if let Operator::GlobalGet { global_index } | Operator::GlobalSet { global_index } =
-            operator
-        {
-            globals.insert(global_index);
+        if matches!(top, Some(ValType::Ref(_))) {
+            flow.meet_reference();
         }
+        sum += instruction(&operator, top, &mut validator);
+        flow.add(&operator, stack, || carried_values(&validator));
     }
     operators.finish()?;
-    let globals = globals.len() as u64;
-    Ok(sum + touching_globals(globals) + flow.finish(globals))
+    let memories = (0..).map_while(|index| resources.memory_at(index)).count();
+    let stores = (memories + written_globals.len()) as u64;
+    Ok(sum + touching_globals(globals.len() as u64) + flow.finish(stores))
+}
+
+/// Those that an instruction takes and gives.
+fn passed_values(operator: &Operator<'_>, validator: &mut Validator<'_>) -> u64 {
+    let arity = operator.operator_arity(&validator.visitor(0));
+    arity.map_or(0, |(taken, given)| u64::from(taken + given))
 }
 
 fn top_type(validator: &Validator<'_>) -> Option<ValType> {
@@ -77,37 +95,42 @@ fn carried_values(validator: &Validator<'_>) -> u64 {
     }
 }
 
-/// `top` is the type that was on top of the stack, and `validator` has taken the instruction since.
-fn instruction(
-    operator: &Operator<'_>,
-    (taken, given): (u32, u32),
-    top: Option<ValType>,
-    validator: &Validator<'_>,
-) -> Effort {
-    use Operator as Op;
-
-    let caught = |catch: &Catch| match *catch {
+fn caught_values(catch: &Catch, validator: &Validator<'_>) -> u64 {
+    match *catch {
         Catch::One { tag, .. } | Catch::OneRef { tag, .. } => {
             validator.resources().tag_at(tag).map_or(0, |ty| ty.params().len() as u64)
         }
         Catch::All { .. } | Catch::AllRef { .. } => 0,
-    };
-    let passed = u64::from(taken) + u64::from(given);
+    }
+}
+
+/// `top` is the type that was on top of the stack, and `validator` has taken the instruction since.
+fn instruction(
+    operator: &Operator<'_>,
+    top: Option<ValType>,
+    validator: &mut Validator<'_>,
+) -> Effort {
+    use Operator as Op;
+
+    let mut passed = || passed_values(operator, validator);
     match operator {
         Op::Nop | Op::Drop | Op::End => Effort::default(),
         Op::LocalGet { .. } | Op::LocalSet { .. } | Op::LocalTee { .. } => Effort::default(),
-        Op::Call { .. } | Op::ReturnCall { .. } => CALL + values(passed),
-        Op::CallRef { .. } | Op::ReturnCallRef { .. } => CALL * 2 + values(passed),
+        Op::I32Const { .. } | Op::I64Const { .. } | Op::GlobalGet { .. } => PLAIN,
+        Op::F32Const { .. } | Op::F64Const { .. } | Op::V128Const { .. } => PLAIN,
+        Op::Call { .. } | Op::ReturnCall { .. } => CALL + values(passed()),
+        Op::CallRef { .. } | Op::ReturnCallRef { .. } => CALL * 2 + values(passed()),
         Op::CallIndirect { .. } | Op::ReturnCallIndirect { .. } => {
-            LIBRARY_CALL * 2 + values(passed)
+            LIBRARY_CALL * 2 + values(passed())
         }
-        Op::Return => PLAIN + values(taken.into()),
+        Op::Return => PLAIN + values(passed()),
         Op::Block { .. } | Op::If { .. } | Op::Else | Op::Br { .. } | Op::BrIf { .. } => PLAIN,
         Op::Loop { .. } | Op::RefFunc { .. } | Op::ThrowRef | Op::ElemDrop { .. } => LIBRARY_CALL,
         Op::BrTable { targets } => PLAIN * (1 + u64::from(targets.len())),
-        Op::Throw { .. } => LIBRARY_CALL * 4 + THROWN_VALUE * taken.into(),
+        Op::Throw { .. } => LIBRARY_CALL * 4 + THROWN_VALUE * passed(),
         Op::TryTable { try_table } => {
-            THROWN_VALUE * try_table.catches.iter().map(|catch| 1 + caught(catch)).sum()
+            THROWN_VALUE
+                * try_table.catches.iter().map(|catch| 1 + caught_values(catch, validator)).sum()
         }
         Op::TableGet { .. } | Op::TableSet { .. } => LIBRARY_CALL,
         Op::RefTestNonNull { .. } | Op::RefTestNullable { .. } => LIBRARY_CALL,
@@ -119,7 +142,6 @@ fn instruction(
         Op::I32DivS | Op::I32DivU | Op::I32RemS | Op::I32RemU => VECTOR_OR_DIVISION,
         Op::I64DivS | Op::I64DivU | Op::I64RemS | Op::I64RemU => VECTOR_OR_DIVISION,
         _ if has_memory_argument(operator) => MEMORY_ACCESS,
-        _ if taken == 0 => PLAIN,
         _ => match [top, top_type(validator)] {
             types if types.contains(&Some(ValType::V128)) => VECTOR_OR_DIVISION,
             types if types.iter().any(|it| matches!(it, Some(ValType::F32 | ValType::F64))) => {

@@ -47,7 +47,8 @@ fn scan_with(
     let Sections { mut modules, definitions, types } =
         Sections::read(wasm, features, limits.bound(0))?;
     let code = functions(&modules).map(|(_, function)| function.body.range().len()).sum();
-    let bounds = Bounds { function: limits.bound(0), whole: limits.bound(code) };
+    // The largest programs have functions that are as large as a small one's whole.
+    let bounds = Bounds { function: limits.bound(code / 2), whole: limits.bound(code) };
 
     let each = modules.iter().map(|module| (module.footprint(), module.imports)).collect();
     let (footprint, instances) = footprint::measure(&definitions, each, bounds.whole)
