@@ -36,7 +36,10 @@ pub fn try_module(input: &[u8]) {
         let (host, peak) = (&*HOST, heap::Peak::start());
         let guest = match host.load(wasm).await {
             Ok(guest) => guest,
-            Err(error) => return assert!(error.message().contains("`limits.memory`"), "{error}"),
+            Err(error) => {
+                let bounds = ["`limits.memory`", "catch clauses"];
+                return assert!(bounds.iter().any(|it| error.message().contains(it)), "{error}");
+            }
         };
         assert!(peak.bytes() < LOAD_HEAP, "loading took {} bytes", peak.bytes());
 

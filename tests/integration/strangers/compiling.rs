@@ -7,7 +7,7 @@ use isolatch::{Config, ErrorKind};
 
 use super::{host, identity, lifting_f, numbered, try_load};
 use crate::support::command::run;
-use crate::support::{fails, in_its_own_process, until};
+use crate::support::{fails, in_its_own_process, program, until};
 
 /// Keeps so many locals live across as many branches, in a function named `tangled`.
 fn tangle(size: usize) -> String {
@@ -218,4 +218,22 @@ fn the_command_compiles_in_a_child() {
     fs::write(&config, "cache.enabled = false\nlimits.compile_memory = \"2MiB\"").unwrap();
     run(&["call", &wasm, "f", "1", "--config", &config])
         .fails(2, "more than `limits.compile_memory` of 2MiB");
+}
+
+/// Started by its loader, a program finds that in `/proc/self/exe`, much as it does under valgrind.
+#[test]
+fn a_command_that_cannot_start_itself_again_compiles_with_no_child() {
+    let maps = fs::read_to_string("/proc/self/maps").unwrap();
+    let loader = maps.split_whitespace().find(|word| word.contains("/ld-")).unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("small.wasm"), identity("", "")).unwrap();
+    fs::write(folder.path().join("config.toml"), "cache.enabled = false").unwrap();
+    let output = std::process::Command::new(loader)
+        .arg(program("isolatch").get_program())
+        .args(["call", "small.wasm", "f", "5", "--config", "config.toml"])
+        .current_dir(&folder)
+        .output()
+        .unwrap();
+    assert_eq!(output.stdout.trim_ascii(), b"5", "{output:?}");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("compiles with no child"));
 }

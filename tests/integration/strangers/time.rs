@@ -6,7 +6,7 @@
 use futures::FutureExt;
 use isolatch::ErrorKind;
 
-use super::{lifting_f, try_load};
+use super::{identity, lifting_f, try_load};
 use crate::support::{SOON, component, fails};
 
 const DEPTH: u32 = 20_000;
@@ -80,6 +80,19 @@ async fn work_while_an_exception_unwinds_is_checked() {
         roots(200)
     );
     runs_out_of_fuel(&lifting_f(&fields, "")).await;
+}
+
+#[tokio::test]
+async fn a_throw_has_only_so_many_catch_clauses_to_try_in_each_frame() {
+    let catching = |clause: &str, count| {
+        let half = format!("try_table {}", clause.repeat(count / 2));
+        let code = format!("block {half} block {half} call $catcher end end end end");
+        identity(&format!("(tag $e) (func $catcher {code} {code})"), "")
+    };
+    try_load(&catching("(catch $e 0)", 64), |_| {}).await.unwrap();
+    try_load(&catching("(catch_all 0)", 200), |_| {}).await.unwrap();
+    let outcome = try_load(&catching("(catch $e 0)", 66), |_| {}).await;
+    fails(outcome, ErrorKind::Load, &["`catcher`", "64 catch clauses"]);
 }
 
 #[tokio::test]

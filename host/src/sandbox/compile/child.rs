@@ -1,8 +1,10 @@
 //! Compiles in a child process, which can be held to a limit on memory, and stopped at any moment.
 //!
-//! The child is this program again, with a socket for its stdin. It reads one job from that, answers,
-//! and exits. It also exits as soon as the other end is closed.
+//! The child is this program again, with a socket for its stdin. It greets its parent, reads one
+//! job, answers, and exits. It also exits as soon as the other end is closed.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::ErrorKind::{NotFound, PermissionDenied};
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::{AsFd, OwnedFd};
@@ -52,12 +54,19 @@ pub fn is_enabled() -> bool {
     ENABLED.load(Ordering::Relaxed)
 }
 
+/// The parent's end of the socket.
+struct Connection {
+    socket: UnixStream,
+    is_stopped: AtomicBool,
+}
+
 /// Stops a job when it is dropped.
-pub struct StopOnDrop(Arc<UnixStream>);
+pub struct StopOnDrop(Arc<Connection>);
 
 impl Drop for StopOnDrop {
     fn drop(&mut self) {
-        let _ = self.0.shutdown(Shutdown::Both);
+        self.0.is_stopped.store(true, Ordering::SeqCst);
+        let _ = self.0.socket.shutdown(Shutdown::Both);
     }
 }
 
@@ -67,18 +76,40 @@ pub fn job(
     settings: Settings,
 ) -> Result<(impl FnOnce() -> Result<Compiled, String>, StopOnDrop), String> {
     let cannot_start = |why| format!("cannot start the compiler's process: {why}");
-    let (ours, theirs) = UnixStream::pair().map_err(cannot_start)?;
-    let ours = Arc::new(ours);
+    let (socket, theirs) = UnixStream::pair().map_err(cannot_start)?;
+    let ours = Arc::new(Connection { socket, is_stopped: AtomicBool::new(false) });
     let stop = StopOnDrop(ours.clone());
     let job = move || {
-        let mut child = spawn(theirs).map_err(cannot_start)?;
-        let answer = ask(&ours, &wasm, settings);
+        let without_child = || {
+            tracing::warn!("this program cannot start itself again, so it compiles with no child");
+            compile(&wasm, settings)
+        };
+        let mut child = match spawn(theirs) {
+            Err(why) if matches!(why.kind(), NotFound | PermissionDenied) => {
+                return without_child();
+            }
+            child => child.map_err(cannot_start)?,
+        };
+        // Under valgrind, an emulator or a loader, what was started may be some other program.
+        let is_alike = receive(&ours.socket).is_ok_and(|(it, _): (u64, _)| it == fingerprint());
+        let answer = is_alike.then(|| ask(&ours.socket, &wasm, settings));
         // It may have ended already.
         let _ = child.kill();
         let end = child.wait().map_or_else(|why| why.to_string(), |status| status.to_string());
-        answer.map_err(|_| format!("the compiler's process ended without an answer ({end})"))?
+        match answer {
+            Some(Ok(outcome)) => outcome,
+            None if !ours.is_stopped.load(Ordering::SeqCst) => without_child(),
+            _ => Err(format!("the compiler's process ended without an answer ({end})")),
+        }
     };
     Ok((job, stop))
+}
+
+/// Equal in two processes that can run each other's native code.
+fn fingerprint() -> u64 {
+    let mut hasher = DefaultHasher::new();
+    wasmtime::Engine::default().precompile_compatibility_hash().hash(&mut hasher);
+    hasher.finish()
 }
 
 fn spawn(socket: UnixStream) -> io::Result<process::Child> {
@@ -113,6 +144,7 @@ fn serve() -> io::Result<()> {
     let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
 
     let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    send(&socket, &fingerprint(), &[])?;
     let (settings, wasm): (Settings, _) = receive(&socket)?;
     let (done, outcome) = std::sync::mpsc::sync_channel(1);
     thread::Builder::new().spawn(move || done.send(compile(&wasm, settings)).is_ok())?;

@@ -15,6 +15,9 @@ const MOST_AT_RETURN: u32 = MOST_WORK / 2;
 /// An instruction that may fault a page in, or call into wasmtime.
 const SLOW: u32 = 50;
 const SYSTEM_CALL: u32 = 2_000;
+/// The most catch clauses with a tag that may be around one place. A throw tries all of those in each
+/// frame of the stack, with no check between.
+pub const MOST_CATCHES: usize = 64;
 
 /// What matters of one function's code, in order.
 #[derive(Default)]
@@ -22,6 +25,9 @@ pub struct Outline {
     steps: Vec<Step>,
     /// Since the last step.
     work: u32,
+    /// For each open construct, the catch clauses with a tag that are around its inside.
+    catches: Vec<usize>,
+    pub has_too_many_catches: bool,
 }
 
 struct Step {
@@ -61,9 +67,28 @@ impl Outline {
         let mut outline = Self::default();
         for instruction in body.get_operators_reader()?.into_iter_with_offsets() {
             let (operator, offset) = instruction?;
+            outline.count_catches(&operator);
             outline.add(offset, &operator)?;
         }
         Ok(outline)
+    }
+
+    fn count_catches(&mut self, operator: &Operator<'_>) {
+        let own = match operator {
+            Operator::Block { .. } | Operator::Loop { .. } | Operator::If { .. } => 0,
+            Operator::TryTable { try_table } => {
+                let has_tag = |it: &&Catch| matches!(it, Catch::One { .. } | Catch::OneRef { .. });
+                try_table.catches.iter().filter(has_tag).count()
+            }
+            Operator::End => {
+                self.catches.pop();
+                return;
+            }
+            _ => return,
+        };
+        let around = self.catches.last().unwrap_or(&0) + own;
+        self.has_too_many_catches |= around > MOST_CATCHES;
+        self.catches.push(around);
     }
 
     fn add(&mut self, offset: usize, operator: &Operator<'_>) -> Result<()> {

@@ -8,7 +8,7 @@ use wasmparser::WasmFeatures;
 
 use super::effort::{Bound, CompileLimits, Effort, FUNCTION, effort};
 use super::footprint::{self, Footprint};
-use super::interrupts::{self, Outline};
+use super::interrupts::{self, MOST_CATCHES, Outline};
 use super::invalid::{self, Refusal};
 use super::module::{Function, Module};
 use super::sections::Sections;
@@ -68,9 +68,14 @@ fn functions<'m, 'a>(modules: &'m [Module<'a>]) -> impl Iterator<Item = (usize, 
     modules.flat_map(|(place, module)| module.functions.iter().map(move |it| (place, it)))
 }
 
-fn place_checks(module: &mut Module<'_>) -> wasmparser::Result<()> {
+fn place_checks(module: &mut Module<'_>) -> Result<(), Refusal> {
     let outlines = module.functions.par_iter().map(|function| Outline::of(&function.body));
     let outlines = outlines.collect::<Result<Vec<_>, _>>()?;
+    if let Some(place) = outlines.iter().position(|outline| outline.has_too_many_catches) {
+        let name = module.name(module.functions[place].context.index);
+        let why = "so a throw through it could not be interrupted in time";
+        return Err(format!("{name} nests more than {MOST_CATCHES} catch clauses, {why}").into());
+    }
     let checks = interrupts::place_checks(&outlines, module.imported_functions);
     module.functions.iter_mut().zip(checks).for_each(|(function, checks)| function.checks = checks);
     Ok(())
