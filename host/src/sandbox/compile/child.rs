@@ -24,7 +24,7 @@ use crate::config::show_size;
 /// Set in a child's environment.
 const MARK: &str = "ISOLATCH_COMPILER_CHILD";
 /// How often a child looks at its memory.
-const WATCH_INTERVAL: Duration = Duration::from_millis(2);
+const WATCH_INTERVAL: Duration = Duration::from_millis(10);
 
 static ENABLED: AtomicBool = AtomicBool::new(false);
 
