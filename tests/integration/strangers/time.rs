@@ -84,7 +84,7 @@ async fn work_while_an_exception_unwinds_is_checked() {
 
 #[tokio::test]
 async fn a_throw_has_only_so_many_catch_clauses_to_try_in_each_frame() {
-    let catching = |clause: &str, count| {
+    let catching = |clause: &str, count: usize| {
         let half = format!("try_table {}", clause.repeat(count / 2));
         let code = format!("block {half} block {half} call $catcher end end end end");
         identity(&format!("(tag $e) (func $catcher {code} {code})"), "")

@@ -43,6 +43,7 @@ static ENABLED: AtomicBool = AtomicBool::new(false);
 ///
 /// A child is this same program, started again with the same arguments. There this function does
 /// the compiling, and never returns. So whatever comes before it in `main` runs in each child too.
+#[expect(clippy::needless_doctest_main, reason = "it shows where the call goes")]
 pub fn compile_in_child_processes() {
     if env::var_os(MARK).is_some() {
         process::exit(serve().is_err().into());
