@@ -9,11 +9,11 @@ use isolatch::{Call, Config, ErrorKind, Guest, Host, Source};
 use isolatch_guests::SUBJECT;
 use rustix::fs::{CWD, Mode, mkfifoat};
 use tempfile::TempDir;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 
 use super::identity;
-use crate::support::{SOON, fails, in_its_own_process, started, subject_with, until};
+use crate::support::{SOON, fails, in_its_own_process, started, subject_with};
 
 /// A host with a guest that is granted a file, and a FIFO that nobody writes to.
 async fn with_a_fifo(change: impl FnOnce(&mut Config)) -> (TempDir, Host, Guest) {
@@ -71,14 +71,17 @@ async fn a_name_is_looked_up_on_the_guests_own_threads() {
         config.grants.http = vec![name.parse().unwrap()];
     })
     .await;
-    let reading = started(read(&stuck, "fifo"));
-    until(|| io_threads() == 2).await;
-    drop(reading);
+    let _reading = started(read(&stuck, "fifo"));
+    // The one thread is taken once a plain file cannot be read.
+    while read(&stuck, "note").timeout(Duration::from_secs(1)).await.is_ok() {}
     fails(stuck.call::<u16>("http_status", (&name,)).timeout(SOON).await, ErrorKind::Timeout, &[]);
 
     let status = started(another(&host).await.call::<u16>("http_status", (&name,)));
     let (mut client, _) = listener.accept().await.unwrap();
-    client.readable().await.unwrap();
+    let mut request = Vec::new();
+    while !request.ends_with(b"\r\n\r\n") {
+        request.push(client.read_u8().await.unwrap());
+    }
     client.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").await.unwrap();
     assert_eq!(status.await.unwrap(), 204);
 }
