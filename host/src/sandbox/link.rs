@@ -129,6 +129,8 @@ impl Link {
         self.mailbox.close();
         let held = std::mem::take(&mut *self.held.lock());
         self.meters().handles.decrement(held.len() as f64);
+        // Whoever hears of its end finds its handles released, and a channel's item put back.
+        drop(held);
         if let Some((outside, &address)) = self.outside.as_ref().zip(self.address.get()) {
             outside.vacate(address);
         }
