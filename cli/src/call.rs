@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
-use isolatch::__private::Payload;
+use isolatch::unstable::Payload;
 use isolatch::{DynamicArgs, Guest};
 
 use crate::failure::Failure;
@@ -49,7 +49,7 @@ impl Invocation {
                 None => json::push(text, &mut arguments).or_else(|_| arguments.push(text))?,
             }
         }
-        Ok(DynamicArgs::__of(arguments))
+        Ok(DynamicArgs::from(arguments))
     }
 }
 

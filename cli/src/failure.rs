@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
 
-pub use isolatch::__private::Escaped;
+pub use isolatch::unstable::text::Escaped;
 use isolatch::{Error, ErrorKind};
 
 /// How long an interrupted command has to cancel its calls and finish its line.

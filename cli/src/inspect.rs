@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
-use isolatch::__private::Escaped;
 use isolatch::Config;
+use isolatch::unstable::text::Escaped;
 
 use crate::failure::Failure;
 use crate::launcher::Launcher;

@@ -6,7 +6,9 @@ mod print;
 use std::io::{self, Write};
 
 use compact::Compact;
-use isolatch::__private::{Cursor, Header, Payload, needs_escape};
+use isolatch::unstable::Payload;
+use isolatch::unstable::cbor::{Cursor, Header};
+use isolatch::unstable::text::needs_escape;
 use serde::de::DeserializeSeed;
 use serde::{Deserialize, Deserializer, Serialize};
 

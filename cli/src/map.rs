@@ -96,7 +96,7 @@ impl Map {
             return Ok(DynamicArgs::new().with(text));
         }
         let why = match json::arguments(&text) {
-            Ok(Some(arguments)) => return Ok(DynamicArgs::__of(arguments)),
+            Ok(Some(arguments)) => return Ok(DynamicArgs::from(arguments)),
             Ok(None) => "should be a JSON array of arguments, such as [1, 2]".to_owned(),
             Err(why) => format!("is not JSON: {why}").replace(" at line 1 column ", " at column "),
         };

@@ -1,7 +1,6 @@
 //! What has gone wrong, kept until somebody resolves it.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures::stream::{self, Stream, TryStreamExt};
@@ -12,7 +11,6 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, broadcast, mpsc};
 
-use crate::cluster::Shared;
 use crate::transport::Member;
 
 const LOST: &str = "lost";
@@ -163,8 +161,9 @@ impl Alerts {
 }
 
 /// Stores a node's own incidents. They fold by their kind, so no guest's words can fill the store.
-pub(crate) async fn raise(
-    cluster: Arc<Shared>,
+pub(crate) async fn raise<F: Future<Output = Result<Alerts>>>(
+    node: String,
+    open: impl Fn() -> F,
     mut incidents: broadcast::Receiver<Incident>,
     mut lost: mpsc::Receiver<Member>,
 ) {
@@ -178,7 +177,7 @@ pub(crate) async fn raise(
                 }
                 incident = incidents.recv() => {
                     let Ok(Incident { source, error }) = incident else { continue };
-                    (format!("{source} on node `{}`", cluster.name()), error.kind().name(), error.to_string())
+                    (format!("{source} on node `{node}`"), error.kind().name(), error.to_string())
                 }
             };
             let mut waiting = waiting.lock();
@@ -195,7 +194,7 @@ pub(crate) async fn raise(
         loop {
             let next = waiting.lock().pop_front();
             match next {
-                Some(repeats) => repeats.store(&cluster).await,
+                Some(repeats) => repeats.store(&open).await,
                 None => arrived.notified().await,
             }
         }
@@ -211,13 +210,11 @@ struct Repeats {
 }
 
 impl Repeats {
-    async fn store(self, cluster: &Shared) {
+    async fn store<F: Future<Output = Result<Alerts>>>(self, open: impl Fn() -> F) {
         let Self { source, class, cause, count } = self;
         for attempt in 1..=ATTEMPTS {
-            match async {
-                cluster.alerts().await?.fold(&source, class, &cause, count, class == LOST).await
-            }
-            .await
+            match async { open().await?.fold(&source, class, &cause, count, class == LOST).await }
+                .await
             {
                 Err(error) if error.kind() == ErrorKind::Unreachable && attempt < ATTEMPTS => {
                     tokio::time::sleep(PAUSE).await

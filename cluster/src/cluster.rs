@@ -8,31 +8,28 @@ use std::time::{Duration, Instant};
 use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::BoxStream;
-use isolatch::gateway::{Gateway, Portable};
+use isolatch::gateway::Gateway;
 use isolatch::node::{GuestHandle, Store};
+use isolatch::unstable::RawHandle;
 use isolatch::{Bytes, Error, ErrorKind, Guest, Handle, Host, Node, Result, Worker, interface};
-use parking_lot::RwLock;
 use serde::Serialize;
 use tokio::sync::{OnceCell, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::Alerts;
-use crate::code::Library;
+use crate::alerts::{self, Alerts};
 use crate::frame::Target;
-use crate::handles::Proxy;
-use crate::membership::{Membership, random};
+use crate::membership::{CodeCache, Current, Membership, Proxy, Session, not_joined, random};
 use crate::placement::Placed;
-use crate::session::Session;
-use crate::transport::{Member, Notice, Transport};
+use crate::transport::{Member, Notice, Transport, VERSION};
 
-/// How long joining waits for other nodes' anchors, and leaving for its last words to arrive. A
+/// How long joining waits for other nodes' anchors, and leaving for its last frames to arrive. A
 /// node that has died, and is not yet known to have, would otherwise hold either up.
-const PATIENCE: Duration = Duration::from_secs(3);
+const WAIT_LIMIT: Duration = Duration::from_secs(3);
 const TIME_TO_JOIN: Duration = Duration::from_secs(30);
 const REJOIN_DELAY: Duration = Duration::from_millis(250);
 /// How long a loss is kept in mind, in case the node that should report it is lost too.
-const MOURNING: Duration = Duration::from_secs(30);
+const LOSS_KEPT: Duration = Duration::from_secs(30);
 const STORES: [&str; 2] = ["store", "alerts"];
 
 /// A host's place in a cluster.
@@ -61,20 +58,15 @@ pub struct NodeInfo {
     pub workers: u32,
 }
 
-pub(crate) struct Shared {
+struct Shared {
     gateway: Gateway,
     transport: Arc<dyn Transport>,
-    library: Arc<Library>,
+    code: Arc<CodeCache>,
     is_node: bool,
-    /// `None` while it is out of the cluster.
-    membership: RwLock<Option<Arc<Membership>>>,
+    membership: Arc<Current>,
     stores: [OnceCell<Option<Handle<dyn Store>>>; 2],
     /// The nodes whose loss this one is to report.
     losses: mpsc::Sender<Member>,
-}
-
-pub(crate) fn outside() -> Error {
-    Error::unreachable("this host is out of the cluster", false)
 }
 
 impl Cluster {
@@ -100,20 +92,22 @@ impl Cluster {
 
     async fn start(host: &Host, transport: Arc<dyn Transport>, is_node: bool) -> Result<Self> {
         let (gateway, (losses, lost)) = (Gateway(host.clone()), mpsc::channel(1024));
-        let (library, (membership, stores)) = (Library::new(gateway.clone()), Default::default());
+        let (code, (membership, stores)) = (CodeCache::new(gateway.clone()), Default::default());
         let shared =
-            Arc::new(Shared { gateway, transport, library, is_node, membership, stores, losses });
-        let (spell, (ready, is_ready)) = (shared.enter(true).await?, oneshot::channel());
-        let membership = spell.0.clone();
+            Arc::new(Shared { gateway, transport, code, is_node, membership, stores, losses });
+        let (joined, (ready, is_ready)) = (shared.enter(true).await?, oneshot::channel());
+        let membership = joined.0.clone();
+        let (opener, name) = (shared.clone(), shared.name().to_owned());
+        let open_alerts = move || opener.clone().alerts();
         let tasks = [
-            tokio::spawn(shared.clone().stay(spell, ready)),
-            tokio::spawn(crate::alerts::raise(shared.clone(), shared.gateway.incidents(), lost)),
+            tokio::spawn(shared.clone().maintain(joined, ready)),
+            tokio::spawn(alerts::raise(name, open_alerts, shared.gateway.incidents(), lost)),
         ];
         let cluster = Self { shared, _tasks: tasks.map(AbortOnDropHandle::new) };
-        timeout(TIME_TO_JOIN, is_ready).await.ok().and_then(Result::ok).ok_or_else(outside)?;
+        timeout(TIME_TO_JOIN, is_ready).await.ok().and_then(Result::ok).ok_or_else(not_joined)?;
         let _ = timeout(
-            PATIENCE,
-            join_all(membership.nodes().map(async |node| _ = node.met.wait().await)),
+            WAIT_LIMIT,
+            join_all(membership.nodes().map(async |node| _ = node.anchors_arrived.wait().await)),
         )
         .await;
         Ok(cluster)
@@ -150,9 +144,12 @@ impl Cluster {
     }
 
     fn place(&self, node: Option<String>, guest: &Guest) -> GuestHandle {
-        let placed =
-            Placed { cluster: Arc::downgrade(&self.shared), guest: Portable::of(guest), node };
-        GuestHandle::__of(Handle::__of(Arc::new(placed)))
+        let membership = Arc::downgrade(&self.shared.membership);
+        GuestHandle::from_object(Arc::new(Placed {
+            membership,
+            guest: Gateway::handle_to(guest),
+            node,
+        }))
     }
 
     /// Another node as its embedder sees it, for the guests that it has loaded by name. Workers
@@ -162,7 +159,9 @@ impl Cluster {
     ///
     /// [`NotFound`](ErrorKind::NotFound) if no other node has this name.
     pub fn node(&self, name: &str) -> Result<Node> {
-        Ok(Node::__of(Proxy::handle(self.shared.named(name)?, Target::Node)))
+        Ok(Node::from_object(
+            Proxy::handle(self.shared.named(name)?, Target::Node).object().clone(),
+        ))
     }
 
     /// Declares another node dead, without waiting for the grace period.
@@ -173,7 +172,7 @@ impl Cluster {
     pub async fn forget(&self, name: &str) -> Result<()> {
         let node = self.shared.named(name)?;
         self.shared.transport.forget(&node.peer).await?;
-        self.shared.mourn(self.shared.membership()?.part(node.peer.id));
+        self.shared.note_loss(self.shared.membership()?.remove_peer(node.peer.id));
         Ok(())
     }
 
@@ -193,7 +192,7 @@ impl Cluster {
     ///
     /// As for [`store`](Self::store).
     pub async fn alerts(&self) -> Result<Alerts> {
-        self.shared.alerts().await
+        self.shared.clone().alerts().await
     }
 
     /// Tells the other nodes to send no more work here. Calls and workers carry on.
@@ -211,11 +210,11 @@ impl Cluster {
                 sleep(Duration::from_millis(2)).await;
             }
         };
-        let _ = timeout(PATIENCE, delivered).await;
+        let _ = timeout(WAIT_LIMIT, delivered).await;
         let transport = self.shared.transport.clone();
         drop(self);
         // If this fails, the grace period does the same.
-        let _ = timeout(PATIENCE, transport.forget(&membership.me)).await;
+        let _ = timeout(WAIT_LIMIT, transport.forget(&membership.me)).await;
     }
 }
 
@@ -225,14 +224,14 @@ impl Drop for Cluster {
     }
 }
 
-type Spell = (Arc<Membership>, BoxStream<'static, Notice>);
+type Joined = (Arc<Membership>, BoxStream<'static, Notice>);
 
 impl Shared {
-    pub fn membership(&self) -> Result<Arc<Membership>> {
-        self.membership.read().clone().ok_or_else(outside)
+    fn membership(&self) -> Result<Arc<Membership>> {
+        self.membership.read().clone().ok_or_else(not_joined)
     }
 
-    pub fn name(&self) -> &str {
+    fn name(&self) -> &str {
         self.gateway.name()
     }
 
@@ -255,16 +254,16 @@ impl Shared {
         if let Some(store) = self.own_store(index).await? {
             return Ok(store);
         }
-        let node = self.membership()?.nodes().next().ok_or_else(outside)?;
+        let node = self.membership()?.nodes().next().ok_or_else(not_joined)?;
         Proxy::handle(node, Target::Member).call("store", (STORES[index],)).await
     }
 
-    pub async fn alerts(&self) -> Result<Alerts> {
+    async fn alerts(self: Arc<Self>) -> Result<Alerts> {
         self.store(1).await.map(Alerts::new)
     }
 
-    async fn enter(self: &Arc<Self>, replace: bool) -> Result<Spell> {
-        let Self { gateway, transport, library, is_node, .. } = &**self;
+    async fn enter(self: &Arc<Self>, replace: bool) -> Result<Joined> {
+        let Self { gateway, transport, code, is_node, .. } = &**self;
         let me = Member {
             id: random()?,
             name: gateway.name().to_owned(),
@@ -272,19 +271,19 @@ impl Shared {
             address: gateway.address(),
             slots: gateway.0.pool().size().try_into().unwrap_or(u32::MAX),
             payload_limit: gateway.payload_limit(),
-            version: crate::pipe::VERSION,
+            version: VERSION,
         };
         let notices = transport.join(me.clone(), replace).await?;
-        let desk = Handle::<dyn Desk>::new(Arc::downgrade(self)).into();
+        let service = Handle::<dyn MemberService>::new(Arc::downgrade(self)).into();
         let membership =
-            Membership::new(me, gateway.clone(), library.clone(), desk, transport.clone());
+            Membership::new(me, gateway.clone(), code.clone(), service, transport.clone());
         *self.membership.write() = Some(membership.clone());
         Ok((membership, notices))
     }
 
-    async fn stay(
+    async fn maintain(
         self: Arc<Self>,
-        (mut membership, mut notices): Spell,
+        (mut membership, mut notices): Joined,
         ready: oneshot::Sender<()>,
     ) {
         /// The task can be aborted between any two notices, and must leave no session behind.
@@ -302,8 +301,8 @@ impl Shared {
             let closing = Closing(self.clone(), membership.clone());
             while let Some(notice) = notices.next().await {
                 match notice {
-                    Notice::Joined(member) => self.mourn(membership.meet(member)),
-                    Notice::Left(id) => self.mourn(membership.part(id)),
+                    Notice::Joined(member) => self.note_loss(membership.add_peer(member)),
+                    Notice::Left(id) => self.note_loss(membership.remove_peer(id)),
                     Notice::Ready => drop(ready.take().map(|ready| ready.send(()))),
                     Notice::Packet(from, packet) => {
                         membership
@@ -320,9 +319,9 @@ impl Shared {
             self.gateway.stop_workers().await;
             (membership, notices) = loop {
                 // Its old lease may not have run out, and would keep its name from it.
-                let _ = timeout(PATIENCE, self.transport.forget(&membership.me)).await;
+                let _ = timeout(WAIT_LIMIT, self.transport.forget(&membership.me)).await;
                 match self.enter(false).await {
-                    Ok(spell) => break spell,
+                    Ok(joined) => break joined,
                     Err(error) => tracing::debug!(%error, "cannot join again yet"),
                 }
                 sleep(REJOIN_DELAY).await;
@@ -332,20 +331,20 @@ impl Shared {
 
     /// Of the nodes that see a loss, the one with the lowest id reports it. That one may be dead
     /// too, so the others keep the loss in mind, for whichever takes its place.
-    fn mourn(&self, session: Option<Arc<Session>>) {
+    fn note_loss(&self, session: Option<Arc<Session>>) {
         let Some(gone) = session.filter(|it| it.peer.is_node) else { return };
-        let is_lost = !gone.said_goodbye.load(Ordering::Relaxed);
+        let is_lost = !gone.is_leaving.load(Ordering::Relaxed);
         if is_lost {
             tracing::warn!(node = gone.peer.name, "a node was lost");
         }
         let Some(membership) = self.membership().ok().filter(|_| self.is_node) else { return };
         let mut unreported = membership.unreported.lock();
         if is_lost {
-            unreported.retain(|(node, at)| node.name != gone.peer.name && at.elapsed() < MOURNING);
+            unreported.retain(|(node, at)| node.name != gone.peer.name && at.elapsed() < LOSS_KEPT);
             unreported.push((gone.peer.clone(), Instant::now()));
         }
         if membership.nodes().all(|node| node.peer.id > membership.me.id) {
-            for (node, _) in unreported.drain(..).filter(|(_, at)| at.elapsed() < MOURNING) {
+            for (node, _) in unreported.drain(..).filter(|(_, at)| at.elapsed() < LOSS_KEPT) {
                 let _ = self.losses.try_send(node);
             }
         }
@@ -359,20 +358,20 @@ impl Shared {
 
 /// What one member asks of another.
 #[interface]
-trait Desk {
+trait MemberService {
     async fn code(&self, hash: [u8; 32], offset: usize, most: usize) -> Result<Bytes>;
     async fn store(&self, name: String) -> Result<Handle<dyn Store>>;
 }
 
-impl Desk for Weak<Shared> {
+impl MemberService for Weak<Shared> {
     async fn code(&self, hash: [u8; 32], offset: usize, most: usize) -> Result<Bytes> {
-        self.upgrade().ok_or_else(outside)?.library.part(&hash, offset, most)
+        self.upgrade().ok_or_else(not_joined)?.code.part(&hash, offset, most)
     }
 
     async fn store(&self, name: String) -> Result<Handle<dyn Store>> {
         let missing = || Error::new(ErrorKind::NotFound, "the node has no such store");
         let index = STORES.iter().position(|&known| known == name).ok_or_else(missing)?;
-        self.upgrade().ok_or_else(outside)?.own_store(index).await?.ok_or_else(missing)
+        self.upgrade().ok_or_else(not_joined)?.own_store(index).await?.ok_or_else(missing)
     }
 }
 

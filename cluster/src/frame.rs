@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use isolatch::__private::{Interest, Signature};
-use isolatch::gateway::{Caller, Token};
+use isolatch::gateway::{RemoteCaller, Token};
 use isolatch::node::Change;
+use isolatch::unstable::Signature;
+use isolatch::unstable::events::Interest;
 use isolatch::{Bytes, Error, Worker};
 use serde::{Deserialize, Serialize};
 
@@ -19,15 +20,17 @@ pub enum Frame {
     Reply(u64, Result<Values, Error>),
     /// No handle to this object is left.
     Release(u64),
-    /// The sender passes its handle `object` to the member `to`, which will know it as `gift`.
+    /// The sender passes its handle `object` to the member `to`, which will know it as `transfer`.
     Give {
         object: u64,
         to: u64,
-        gift: u64,
+        #[serde(rename = "gift")]
+        transfer: u64,
     },
-    /// The sender was given `gift` by the member `from`, whose `Give` may not have arrived yet.
+    /// The sender was given `transfer` by the member `from`, whose `Give` may not have arrived yet.
     Claim {
-        gift: u64,
+        #[serde(rename = "gift")]
+        transfer: u64,
         from: u64,
     },
     /// Changes to the sender's own anchors, after all of those are forgotten if `afresh`.
@@ -55,7 +58,7 @@ pub struct Call {
     pub fuel: Option<u64>,
     /// The guest that made it, unless an embedder did.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub guest: Option<Caller>,
+    pub guest: Option<RemoteCaller>,
     /// What the caller's listeners want, if it has any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub interest: Option<Interest>,
@@ -93,7 +96,8 @@ pub enum Attached {
     /// One of a third member's, which has been told to expect the receiver.
     Theirs {
         owner: u64,
-        gift: u64,
+        #[serde(rename = "gift")]
+        transfer: u64,
     },
     Pinned(Worker, Token),
 }

@@ -22,14 +22,10 @@
 
 mod alerts;
 mod cluster;
-mod code;
 mod frame;
-mod handles;
 mod membership;
 mod pipe;
 mod placement;
-mod promise;
-mod session;
 mod store;
 pub mod transport;
 
@@ -41,3 +37,10 @@ pub use transport::Transport;
 pub use transport::nats::{Nats, NatsConnection};
 #[cfg(feature = "unix")]
 pub use transport::unix::UnixSocket;
+
+#[cfg(feature = "nats")]
+const _: () = {
+    fn _can_be_spawned(nats: Nats, host: &isolatch::Host) -> impl Send {
+        async move { Cluster::join(host, nats.connect().await?).await }
+    }
+};

@@ -11,10 +11,10 @@ use std::time::{Duration, Instant};
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
-use crate::transport::MAX_PACKET;
+use crate::transport::{MAX_PACKET, VERSION};
 
 const MAGIC: u8 = b'I';
-pub const VERSION: u8 = 1;
+
 const HEADER: usize = 2 + 8 + 8 + 4 + 4;
 const CHECKSUM: usize = 4;
 /// How much may be under way. It is well below what makes a broker drop a slow reader.

@@ -4,23 +4,21 @@ use std::borrow::Cow;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use isolatch::__private::{Method, Object, Reply, Request, SPAWN};
-use isolatch::gateway::Portable;
-use isolatch::{Error, Result};
+use isolatch::gateway::Gateway;
+use isolatch::unstable::{Method, Object, RawHandle, Reply, Request, SPAWN};
+use isolatch::{Error, Handle, Result};
 
-use crate::cluster::Shared;
 use crate::frame::Target;
-use crate::membership::Membership;
+use crate::membership::{Current, Membership, Session, not_joined};
 use crate::pipe::Load;
-use crate::session::Session;
 
 /// A node's calls are known from its latest packet. After this long it is taken to have none, and
 /// so is tried, which brings fresh news.
 const FRESH: Duration = Duration::from_secs(2);
 
 pub struct Placed {
-    pub cluster: Weak<Shared>,
-    pub guest: Portable,
+    pub membership: Weak<Current>,
+    pub guest: Handle,
     /// A node's name, or `None` for any.
     pub node: Option<String>,
 }
@@ -57,15 +55,15 @@ impl Placed {
     }
 
     fn send(&self, method: &Method, request: Request) -> Result<Reply> {
-        let cluster = self.cluster.upgrade().ok_or_else(crate::cluster::outside)?;
-        let membership = cluster.membership()?;
+        let membership = self.membership.upgrade().and_then(|current| current.read().clone());
+        let membership = membership.ok_or_else(not_joined)?;
         let Some(node) = self.choose(&membership, method.name == SPAWN)? else {
-            return Ok(self.guest.handle().__object().clone().start(method, request));
+            return Ok(self.guest.start(method, request));
         };
-        let wasm = self.guest.wasm();
-        membership.library.offer(&wasm);
+        let wasm = Gateway::code_of(&self.guest).expect("the handle is a guest's");
+        membership.code.offer(&wasm);
         let reply = node.call(
-            Target::Code { name: self.guest.name().to_owned(), hash: wasm.hash },
+            Target::Code { name: wasm.name.to_string(), hash: wasm.hash },
             method,
             request,
         );
@@ -79,10 +77,10 @@ impl Object for Placed {
     }
 
     fn title(&self, method: &str, request: &Request) -> Cow<'static, str> {
-        self.guest.handle().__object().title(method, request)
+        self.guest.object().title(method, request)
     }
 
     fn locate(&self, error: Error, method: &str) -> Error {
-        self.guest.handle().__object().locate(error, method)
+        self.guest.object().locate(error, method)
     }
 }

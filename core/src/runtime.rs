@@ -7,8 +7,6 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 #[cfg(target_family = "wasm")]
-pub(crate) use imp::installed;
-#[cfg(target_family = "wasm")]
 pub use imp::{Runtime, install};
 pub(crate) use imp::{cooperate, spawn};
 
@@ -115,10 +113,6 @@ mod imp {
         pub now: fn() -> Duration,
         /// Runs a task in the background.
         pub spawn: fn(BoxFuture<()>),
-        /// Gives the guest's handle to its node.
-        pub node: fn() -> crate::Handle,
-        /// Gives its handle to its own functions.
-        pub own_guest: fn() -> crate::Handle,
     }
 
     static RUNTIME: OnceLock<Runtime> = OnceLock::new();
@@ -130,11 +124,7 @@ mod imp {
 
     /// The clock of events.
     pub fn now() -> Duration {
-        installed().map_or(Duration::ZERO, |runtime| (runtime.now)())
-    }
-
-    pub fn installed() -> Option<&'static Runtime> {
-        RUNTIME.get()
+        RUNTIME.get().map_or(Duration::ZERO, |runtime| (runtime.now)())
     }
 
     pub fn cooperate<T>(
@@ -145,7 +135,7 @@ mod imp {
     }
 
     fn runtime() -> &'static Runtime {
-        installed().expect("this works only in a function that `isolatch_guest::export!` lists")
+        RUNTIME.get().expect("this works only in a function that `isolatch_guest::export!` lists")
     }
 
     pub fn sleep(duration: Duration) -> BoxFuture<()> {

@@ -11,6 +11,10 @@ use futures::channel::oneshot;
 use futures::future::{FusedFuture, Shared};
 use scopeguard::defer;
 
+/// How deeply circuits can nest. One that would start below this fails with
+/// [`Limit`](crate::ErrorKind::Limit).
+pub const MAX_DEPTH: usize = 1024;
+
 /// Gates and loads that a tree of circuits may run before it lets other tasks have the thread.
 const STEPS_PER_POLL: u32 = 512;
 
@@ -98,7 +102,7 @@ pub(crate) fn nested<T>(work: impl FnOnce() -> T) -> T {
 /// Whether the running circuit is nested too deeply to start.
 #[inline]
 pub(crate) fn is_too_deep() -> bool {
-    DEPTH.get() > crate::circuit::MAX_DEPTH || stack::is_nearly_full()
+    DEPTH.get() > MAX_DEPTH || stack::is_nearly_full()
 }
 
 /// Counts one step, and says whether another may follow it in this poll.

@@ -1,6 +1,5 @@
 //! `Send` where there are threads, and no demand where there are none.
 
-pub(crate) use imp::BoxFn;
 pub use imp::{MaybeSend, MaybeSync};
 
 /// A value of any type. A number or a pointer needs no allocation.
@@ -40,8 +39,6 @@ mod imp {
 
     pub type DynFuture<T> = dyn Future<Output = T> + Send;
     pub type DynValue = dyn std::any::Any + Send;
-    pub type BoxFn<S> =
-        Box<dyn FnMut(&mut crate::circuit::Turn<'_>, &mut S) -> Result<(), crate::BoxError> + Send>;
 }
 
 #[cfg(target_family = "wasm")]
@@ -56,6 +53,4 @@ mod imp {
 
     pub type DynFuture<T> = dyn Future<Output = T>;
     pub type DynValue = dyn std::any::Any;
-    pub type BoxFn<S> =
-        Box<dyn FnMut(&mut crate::circuit::Turn<'_>, &mut S) -> Result<(), crate::BoxError>>;
 }

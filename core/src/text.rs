@@ -2,6 +2,9 @@
 
 use std::fmt::{self, Display, Write};
 
+/// The most bytes of a value, a name or a message that an event holds.
+const LONGEST: usize = 200;
+
 /// Displays a value with its control characters escaped, so that it can neither steer a terminal
 /// nor start a log line of its own.
 pub struct Escaped<T>(pub T);
@@ -41,4 +44,23 @@ pub fn listing(names: impl IntoIterator<Item = impl Display>) -> String {
         (false, 0) => shown.join(", "),
         (false, more) => format!("{} and {more} more", shown.join(", ")),
     }
+}
+
+/// Formats no more than an event can show.
+pub fn cut(text: fmt::Arguments<'_>) -> String {
+    struct Short(String);
+
+    impl Write for Short {
+        fn write_str(&mut self, text: &str) -> fmt::Result {
+            let fits = text.floor_char_boundary(LONGEST.saturating_sub(self.0.len()));
+            self.0.push_str(&text[..fits]);
+            if fits < text.len() { Err(fmt::Error) } else { Ok(()) }
+        }
+    }
+
+    let mut short = Short(String::with_capacity(32));
+    if short.write_fmt(text).is_err() {
+        short.0.push('…');
+    }
+    short.0
 }

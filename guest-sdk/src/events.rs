@@ -4,28 +4,29 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use isolatch_core::__private::{Audience, Forwarder, Interest};
 use isolatch_core::observe::Scope;
+use isolatch_core::unstable::events::{Audience, Forwarder, Interest};
 
-use crate::executor::current_call;
+use crate::current::CALL;
 use crate::wire::{host, wit};
 
 thread_local! {
-    static HEARD: RefCell<BTreeMap<u64, (Arc<Forwarder>, Audience)>> = const { RefCell::new(BTreeMap::new()) };
+    static LISTENERS: RefCell<BTreeMap<u64, (Arc<Forwarder>, Audience)>> = const { RefCell::new(BTreeMap::new()) };
 }
 
-pub fn listen(call: u64, wit::Listening { wants, log_level }: wit::Listening) {
-    crate::log::set_level(log_level);
+pub fn listen(call: u64, wants: u32) {
     if let Some(interest) = Interest::from_bits(wants) {
         let forwarder = Forwarder::new(interest, move |batch| host::emit(call, &batch));
         let audience = Audience::and(None, forwarder.clone());
-        HEARD.with_borrow_mut(|heard| heard.insert(call, (forwarder, audience)));
+        LISTENERS.with_borrow_mut(|listeners| listeners.insert(call, (forwarder, audience)));
     }
 }
 
 /// Runs part of a call, and then sends its events.
 pub fn within<T>(call: u64, work: impl FnOnce() -> T) -> T {
-    let Some((forwarder, audience)) = HEARD.with_borrow(|heard| heard.get(&call).cloned()) else {
+    let Some((forwarder, audience)) =
+        LISTENERS.with_borrow(|listeners| listeners.get(&call).cloned())
+    else {
         return work();
     };
     let result = Audience::over(Some(&audience), work);
@@ -34,19 +35,20 @@ pub fn within<T>(call: u64, work: impl FnOnce() -> T) -> T {
 }
 
 pub fn finish(call: u64) {
-    HEARD.with_borrow_mut(|heard| heard.remove(&call));
+    LISTENERS.with_borrow_mut(|listeners| listeners.remove(&call));
 }
 
 /// Sends the current call's events, and says whether the host listens to it.
 pub fn flush() -> bool {
-    let heard =
-        current_call().and_then(|call| HEARD.with_borrow(|heard| heard.get(&call).cloned()));
-    heard.map(|(forwarder, _)| forwarder.flush()).is_some()
+    let listeners = CALL
+        .get()
+        .and_then(|call| LISTENERS.with_borrow(|listeners| listeners.get(&call).cloned()));
+    listeners.map(|(forwarder, _)| forwarder.flush()).is_some()
 }
 
-/// Where the guest is now, which the host has heard of by the time that this returns.
+/// Where the guest is now, which the host has listeners of by the time that this returns.
 pub fn place() -> Option<wit::Place> {
-    let call = current_call().filter(|_| flush())?;
+    let call = CALL.get().filter(|_| flush())?;
     Some(wit::Place {
         call,
         scope: Audience::current().as_ref().and_then(Audience::scope).map_or(0, Scope::id),

@@ -1,25 +1,26 @@
 //! Runs a guest's calls side by side, inside one export call and on top of wstd's reactor.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures::future::{AbortHandle, Abortable};
 use futures::stream::FuturesUnordered;
-use futures::task::AtomicWaker;
 use futures::{FutureExt, StreamExt};
-use isolatch_core::__private::{
-    BoxFuture, Method, Payload, Reader, Reply, Request, Signature, cancelling,
-};
 use isolatch_core::Result;
+use isolatch_core::unstable::contract::cancelling;
+use isolatch_core::unstable::{
+    BoxFuture, Method, Payload, RawHandle, Reader, Reply, Request, Signature,
+};
 use wstd::runtime::{AsyncPollable, WaitFor};
 
-use crate::exports::{Body, Function};
+use crate::current::{CALL, LOOP};
+use crate::function::{Body, Function};
 use crate::reactor::CurrentReactor;
 use crate::timers::{self, Alarm, Timer};
-use crate::wire::{self, host, wit};
-use crate::{events, offered, output, remote, rest};
+use crate::wire::{host, wit};
+use crate::{events, log, offered, output, remote, rest};
 
 /// Times round the loop before wstd gets to look at its own pollables, such as sockets.
 const PASSES_PER_POLL: usize = 16;
@@ -28,34 +29,28 @@ const LOOK_AGAIN: Duration = Duration::from_millis(100);
 thread_local! {
     /// Tasks that the loop has yet to pick up.
     static SPAWNED: RefCell<Vec<BoxFuture<()>>> = const { RefCell::new(Vec::new()) };
-    /// The call whose code is running.
-    static CURRENT: Cell<Option<u64>> = const { Cell::new(None) };
     /// The host's calls that are under way.
     static SERVING: RefCell<BTreeMap<u64, AbortHandle>> = const { RefCell::new(BTreeMap::new()) };
 }
 
-static LOOP: AtomicWaker = AtomicWaker::new();
-
 /// Makes this the executor of circuits.
 pub fn install() {
     #[cfg(target_family = "wasm")]
-    isolatch_core::__private::install(isolatch_core::__private::Runtime {
-        sleep: |duration| Box::pin(Timer::after(duration)),
-        now: || Duration::from_nanos(wasip2::clocks::monotonic_clock::now()),
-        spawn,
-        node: || remote::handle(host::node()),
-        own_guest: || remote::handle(host::own_guest()),
-    });
+    {
+        use isolatch_core::unstable::contract::{Runtime, install, install_host};
+
+        install(Runtime {
+            sleep: |duration| Box::pin(Timer::after(duration)),
+            now: || Duration::from_nanos(wasip2::clocks::monotonic_clock::now()),
+            spawn,
+        });
+        install_host(|| remote::handle(host::node()), || remote::handle(host::own_guest()));
+    }
 }
 
 pub fn spawn(task: BoxFuture<()>) {
     SPAWNED.with_borrow_mut(|spawned| spawned.push(task));
     rest::end();
-    stir();
-}
-
-/// Tells the loop that it has more to look after, which it cannot see if another executor polled.
-pub fn stir() {
     LOOP.wake();
 }
 
@@ -103,7 +98,7 @@ fn is_finished() -> bool {
 
 fn reply(id: u64, outcome: Result<Payload>) {
     events::finish(id);
-    host::reply(id, wire::lower(outcome));
+    host::reply(id, remote::lower(outcome));
 }
 
 /// Most calls end in their first poll, and need no task.
@@ -122,7 +117,7 @@ fn dispatch(functions: &[Function], message: wit::Message) -> Option<(u64, Reply
     rest::note_message();
     match message {
         wit::Message::Call(wit::FunctionCall { id, function, arguments, listening }) => {
-            events::listen(id, listening);
+            listen(id, listening);
             let arguments = Reader::new(arguments.into());
             return Some((
                 id,
@@ -142,14 +137,11 @@ fn dispatch(functions: &[Function], message: wit::Message) -> Option<(u64, Reply
         }) => {
             let expected =
                 identity.map(|_| Signature { name: "".into(), text: "".into(), identity });
-            events::listen(id, listening);
+            listen(id, listening);
             let request = Request { arguments: arguments.into(), ..Request::default() };
             return Some((
                 id,
-                offered::get(object)
-                    .__object()
-                    .clone()
-                    .start(&Method { name: method.into(), expected }, request),
+                offered::get(object).start(&Method { name: method.into(), expected }, request),
             ));
         }
         wit::Message::Release(object) => {
@@ -161,21 +153,21 @@ fn dispatch(functions: &[Function], message: wit::Message) -> Option<(u64, Reply
                 call.abort();
             }
         }
-        wit::Message::Reply((id, outcome)) => remote::deliver(id, wire::lift(outcome)),
+        wit::Message::Reply((id, outcome)) => remote::deliver(id, remote::lift(outcome)),
     }
     None
 }
 
-/// The call to blame for a panic.
-pub fn current_call() -> Option<u64> {
-    CURRENT.get()
+fn listen(id: u64, wit::Listening { wants, log_level }: wit::Listening) {
+    log::set_level(log_level);
+    events::listen(id, wants);
 }
 
 fn as_call<T>(id: u64, work: impl FnOnce() -> T) -> T {
-    CURRENT.set(Some(id));
+    CALL.set(Some(id));
     let result = events::within(id, work);
     output::flush();
-    CURRENT.set(None);
+    CALL.set(None);
     result
 }
 

@@ -3,12 +3,10 @@
 use std::panic::PanicHookInfo;
 use std::sync::Once;
 
-use isolatch_core::__private::{BoxFuture, Payload, Reader, Signature};
-use isolatch_core::Result;
-
-use crate::executor;
+use crate::function::{Body, Function};
 use crate::wire::bindings::exports::isolatch::guest::isolate;
 use crate::wire::{host, wit};
+use crate::{current, executor};
 
 /// Lists the [`#[function]`](macro@crate::function)s that the host can call. A guest has one.
 ///
@@ -58,28 +56,6 @@ macro_rules! export {
     };
 }
 
-/// What `#[function]` says about a function.
-#[expect(missing_docs, reason = "the WIT contract documents these")]
-pub struct Function {
-    pub signature: Signature,
-    pub docs: &'static str,
-    pub body: Body,
-}
-
-/// Decodes arguments, runs a function and encodes its result.
-pub enum Body {
-    /// Of a function that cannot wait.
-    Sync(fn(Reader) -> Result<Payload>),
-    /// Of one that can.
-    Async(fn(Reader) -> BoxFuture<Result<Payload>>),
-}
-
-/// Implemented by the type that `#[function]` declares under the function's name.
-pub trait Exported {
-    /// The function.
-    const FUNCTION: Function;
-}
-
 /// Implemented by `export!`.
 pub trait Table {
     /// Whether the first function is the init function.
@@ -116,6 +92,6 @@ fn report_panic(panic: &PanicHookInfo<'_>) {
     host::panicked(
         panic.payload_as_str().unwrap_or("a panic with no message"),
         location.as_ref(),
-        executor::current_call(),
+        current::CALL.get(),
     );
 }

@@ -20,9 +20,11 @@
 // Natively this crate is only checked and documented: nothing calls into it.
 #![cfg_attr(not(target_family = "wasm"), allow(dead_code))]
 
+mod current;
 mod events;
 mod executor;
 mod exports;
+mod function;
 mod log;
 mod offered;
 mod outcome;
@@ -33,8 +35,10 @@ mod rest;
 mod timers;
 mod wire;
 
-isolatch_core::__reexport!();
+isolatch_core::reexport_core!();
 
+#[doc(inline)]
+pub use isolatch_core::node;
 #[doc(inline)]
 pub use isolatch_core::node::GuestHandle as Guest;
 #[doc(inline)]
@@ -54,12 +58,14 @@ pub fn exit() -> ! {
     std::process::exit(0)
 }
 
-/// What the macros expand to. Not part of the stable API.
+/// What the macros expand to.
 #[doc(hidden)]
 pub mod __private {
     pub use isolatch_core::__private::*;
 
-    pub use crate::exports::{Body, Exported, Function, Table};
+    pub use crate::exports::Table;
+    pub use crate::function::{Body, Exported, Function};
+    pub use crate::function_outcome as outcome;
     pub use crate::outcome::*;
     pub use crate::wire::bindings;
 }

@@ -1,6 +1,6 @@
 //! Turns what a function returns into a call's outcome.
 //!
-//! Which conversion applies depends on the traits that the value has, so `__encode!` lets method
+//! Which conversion applies depends on the traits that the value has, so `outcome!` lets method
 //! resolution choose: of the implementations below, the one on most references wins.
 
 #![expect(missing_docs, reason = "the module's comment covers them all")]
@@ -8,13 +8,13 @@
 use std::cell::Cell;
 use std::fmt::{Debug, Display};
 
-use isolatch_core::__private::Payload;
+use isolatch_core::unstable::{Payload, RawError, with_value};
 use isolatch_core::{BoxError, Error, ErrorKind, Result};
 use serde::Serialize;
 
 #[doc(hidden)]
 #[macro_export]
-macro_rules! __encode {
+macro_rules! function_outcome {
     ($value:expr) => {{
         #[allow(unused_imports)]
         use $crate::__private::{
@@ -61,7 +61,7 @@ fallible!(FromBoxed for &&&Of<T, E> where [Into<BoxError>] |error: E| {
     with_causes(Error::other(error))
 });
 fallible!(FromDebugValue for &&Of<T, E> where [Serialize + Debug] |error: E| {
-    Error::new(ErrorKind::App, format!("{error:?}")).__with_value(&error)
+    with_value(Error::new(ErrorKind::App, format!("{error:?}")), &error)
 });
 fallible!(FromMessage for &Of<T, E> where [Display] |error: E| {
     Error::new(ErrorKind::App, error.to_string())
@@ -94,7 +94,7 @@ impl<T: Serialize> Returnable for T {}
 
 /// A chain of sources cannot cross the wall, so their messages join the error's own.
 fn with_causes(mut error: Error) -> Error {
-    let details = error.__details();
+    let details = error.details();
     let Some(source) = details.source.take() else { return error };
     for cause in std::iter::successors(source.source(), |cause| cause.source()) {
         let cause = cause.to_string();

@@ -1,4 +1,4 @@
-//! Objects that live elsewhere, and the calls that are under way to them.
+//! Objects that live elsewhere, the calls that are under way to them, and the payloads of those.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -8,9 +8,13 @@ use std::task::{Context, Poll};
 
 use futures::FutureExt;
 use futures::channel::oneshot;
-use isolatch_core::__private::{Method, Object, Payload, Reply, Request, Tighter, log_unreceived};
+use isolatch_core::unstable::{
+    Attachment, CallLimits, Method, Object, Payload, RawHandle, Reply, Request, log_unreceived,
+};
 use isolatch_core::{Handle, Result};
 
+use crate::current::LOOP;
+use crate::offered;
 use crate::wire::{host, wit};
 
 thread_local! {
@@ -18,10 +22,10 @@ thread_local! {
         const { RefCell::new(BTreeMap::new()) };
 }
 
-pub struct Remote(pub wit::Handle);
+struct Remote(wit::Handle);
 
 pub fn handle(resource: wit::Handle) -> Handle {
-    Handle::__of(Arc::new(Remote(resource)))
+    Handle::from_object(Arc::new(Remote(resource)))
 }
 
 impl Object for Remote {
@@ -30,7 +34,7 @@ impl Object for Remote {
         method: &Method,
         Request { arguments, limits, .. }: Request,
     ) -> Reply {
-        let Tighter { timeout, memory, fuel } = limits;
+        let CallLimits { timeout, memory, fuel } = limits;
         let timeout_nanoseconds = timeout.and_then(|timeout| timeout.as_nanos().try_into().ok());
         let limits = wit::Limits { timeout_nanoseconds, memory, fuel };
         match host::start(
@@ -67,7 +71,7 @@ impl Drop for Sent {
     fn drop(&mut self) {
         if AWAITED.with_borrow_mut(|awaited| awaited.remove(&self.id)).is_some() {
             host::cancel(self.id);
-            crate::executor::stir();
+            LOOP.wake();
         } else if let Ok(Some(Err(error))) = self.reply.try_recv() {
             log_unreceived(&error);
         }
@@ -83,4 +87,37 @@ pub fn deliver(id: u64, outcome: Result<Payload>) {
         // The receiver is dropped only after its entry is removed.
         let _ = sender.send(outcome);
     }
+}
+
+impl From<Payload> for wit::Payload {
+    fn from(Payload { cbor, attachments }: Payload) -> Self {
+        let attachments = attachments.into_iter().map(|attachment| match attachment {
+            Attachment::Bytes(bytes) => wit::Attachment::Bytes(bytes),
+            Attachment::Handle(handle) => match handle.downcast() {
+                Some(Remote(resource)) => wit::Attachment::Handle(resource.duplicate()),
+                None => wit::Attachment::Object(offered::offer(handle)),
+            },
+        });
+        Self { cbor, attachments: (attachments.len() > 0).then(|| attachments.collect()) }
+    }
+}
+
+impl From<wit::Payload> for Payload {
+    fn from(wit::Payload { cbor, attachments }: wit::Payload) -> Self {
+        let Some(attachments) = attachments else { return Self { cbor, attachments: Vec::new() } };
+        let attachments = attachments.into_iter().map(|attachment| match attachment {
+            wit::Attachment::Bytes(bytes) => Attachment::Bytes(bytes),
+            wit::Attachment::Handle(resource) => Attachment::Handle(handle(resource)),
+            wit::Attachment::Object(_) => unreachable!("the host sends only handles"),
+        });
+        Self { cbor, attachments: attachments.collect() }
+    }
+}
+
+pub fn lower(outcome: Result<Payload>) -> wit::Outcome {
+    outcome.map(Into::into).map_err(Into::into)
+}
+
+pub fn lift(outcome: wit::Outcome) -> Result<Payload> {
+    outcome.map(Into::into).map_err(Into::into)
 }

@@ -4,7 +4,7 @@
 
 use std::cell::Cell;
 
-use isolatch_core::__private::{REST_BEGINS, REST_ENDS};
+use isolatch_core::unstable::contract::{REST_BEGINS, REST_ENDS};
 
 use crate::wire::host;
 

@@ -13,6 +13,8 @@ use futures::FutureExt;
 use wasip2::clocks::monotonic_clock::{self, Instant};
 use wstd::runtime::{AsyncPollable, WaitFor};
 
+use crate::current::LOOP;
+
 /// A deadline, and a number that tells equal deadlines apart.
 type Key = (Instant, u64);
 
@@ -39,7 +41,7 @@ impl Future for Timer {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         if !self.registered {
-            crate::executor::stir();
+            LOOP.wake();
         }
         WAITING.with_borrow_mut(|waiting| {
             if self.registered && !waiting.contains_key(&self.key) {
@@ -55,7 +57,7 @@ impl Future for Timer {
 impl Drop for Timer {
     fn drop(&mut self) {
         if WAITING.with_borrow_mut(|waiting| waiting.remove(&self.key)).is_some() {
-            crate::executor::stir();
+            LOOP.wake();
         }
     }
 }

@@ -1,133 +1,141 @@
-//! What `isolatch-cluster` needs of a host, beyond what any embedder has. It is released in step
-//! with this crate, so none of this is part of the stable API.
+//! **Unstable.** Where a cluster plugs into a host. Any release may change it, so it is for
+//! `isolatch-cluster`, which is released in step with this crate.
+//!
+//! A cluster makes a [`Gateway`] of a host, and [connects](Gateway::connect) its [`Peers`] to that.
+//! The other types here are data that passes between the two.
 
-use std::any::Any;
+// It may use `guest` and the folders before that.
+
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use isolatch_core::__private::Executor;
-use isolatch_core::node::{Change, GuestHandle};
+use isolatch_core::node::Change;
+use isolatch_core::unstable::{self, Context, RawHandle};
 use isolatch_core::{Handle, Result, Worker};
+use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
-use crate::loaded::Loaded;
-use crate::method_threads::MethodThreads;
-use crate::sandbox::MethodQueue;
-pub use crate::source::Wasm;
-pub use crate::workers::{Caller, Incident, Peers, Token, calling_guest, visiting};
-use crate::{Guest, Host, Source};
+use crate::compile::Source;
+pub use crate::compile::Wasm;
+use crate::guest::{Guest, LoadedGuest};
+use crate::host::Host;
+use crate::instance::{Caller, MethodQueue};
+use crate::node::Permanent;
+pub use crate::node::remote::Peers;
+use crate::threads::MethodThreads;
+pub use crate::workers::{Incident, Token};
 
-/// A guest that can be sent elsewhere. It does not keep its host alive.
-#[derive(Clone)]
-pub struct Portable(Arc<Loaded>);
+/// The guest that a call is made for, as another host is told of it.
+#[derive(Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct RemoteCaller(Caller);
 
-impl Portable {
-    pub fn of(guest: &Guest) -> Self {
-        Self(guest.loaded().clone())
-    }
-
-    pub fn name(&self) -> &str {
-        self.0.name()
-    }
-
-    pub fn wasm(&self) -> Arc<Wasm> {
-        self.0.deployment().code().wasm().clone()
-    }
-
-    pub fn handle(&self) -> Handle {
-        Handle::__of(self.0.clone())
+impl RemoteCaller {
+    /// `None` if the embedder makes the call.
+    pub fn of(context: &Context) -> Option<Self> {
+        Caller::of(context).cloned().map(Self)
     }
 }
 
-#[derive(Clone)]
+/// A host, with what a cluster needs of it beyond what any embedder has.
+#[derive(Clone, Debug)]
 pub struct Gateway(pub Host);
 
 impl Gateway {
+    /// Lets the host reach other hosts' workers, for as long as `peers` lives.
+    pub fn connect(&self, peers: Weak<dyn Peers>) {
+        self.0.node_state().connect(peers);
+    }
+
+    /// The host's `node.name`.
     pub fn name(&self) -> &str {
         &self.0.config().node.name
     }
 
+    /// Its address.
     pub fn address(&self) -> Worker {
-        self.0.workers().address
+        self.0.node_state().address
     }
 
     /// The largest `limits.payload` of any guest.
     pub fn payload_limit(&self) -> u64 {
         let config = self.0.config();
-        config
-            .guests
-            .values()
-            .filter_map(|guest| guest.limits.payload)
-            .fold(config.limits.payload, u64::max)
+        let exceptions = config.guests.values().filter_map(|guest| guest.limits.payload);
+        exceptions.fold(config.limits.payload, u64::max)
     }
 
-    /// Calls that run or wait, and workers.
+    /// How many calls run or wait, and how many workers there are.
     pub fn load(&self) -> (usize, usize) {
-        (self.0.pool().load(), self.0.workers().count())
+        (self.0.pool().load(), self.0.node_state().registry.count())
     }
 
-    pub fn node(&self) -> Handle {
-        self.0.node().__handle().clone()
-    }
-
-    /// Where host objects' methods run for the guests of one other host.
-    pub fn executor(&self) -> Arc<dyn Executor> {
+    /// Makes callers here of one other host's. They share the threads for host objects' methods.
+    pub fn callers(&self) -> impl Fn(RemoteCaller) -> Arc<dyn unstable::Caller> + use<> {
         let threads = MethodThreads::new(&self.0.config().pool);
-        MethodQueue::new(threads, self.0.workers().runtime().clone())
+        let methods = MethodQueue::new(threads, self.0.node_state().registry.runtime.clone());
+        move |RemoteCaller(mut caller)| {
+            caller.methods = Some(methods.clone());
+            Arc::new(caller)
+        }
     }
 
-    pub fn connect(&self, peers: Weak<dyn Peers>) {
-        self.0.workers().connect(peers);
-    }
-
+    /// A permanent handle, from its parts.
     pub fn permanent(&self, owner: Worker, token: Token) -> Handle {
-        crate::workers::Permanent::handle(self.0.workers(), owner, token)
+        Permanent::handle(self.0.node_state(), owner, token)
     }
 
-    pub fn pin_of(handle: &Handle) -> Option<(Worker, Token)> {
-        crate::workers::Permanent::of(handle).map(|pin| (pin.owner, pin.token))
+    /// Those parts, if the handle is permanent.
+    pub fn permanent_parts(handle: &Handle) -> Option<(Worker, Token)> {
+        Permanent::of(handle).map(|pin| (pin.owner, pin.token))
     }
 
-    /// The guest that the embedder loaded under this name.
-    pub fn guest(&self, name: &str) -> Option<Portable> {
-        let guest: Arc<dyn Any + Send + Sync> = self.0.workers().guest(name)?.upgrade()?;
-        guest.downcast().ok().map(Portable)
+    /// A handle to a guest that does not keep its host alive.
+    pub fn handle_to(guest: &Guest) -> Handle {
+        Handle::from_object(guest.loaded().clone())
+    }
+
+    /// The same for the guest that the embedder loaded under this name.
+    pub fn guest(&self, name: &str) -> Option<Handle> {
+        self.0.node_state().guest(name)?.upgrade().map(Handle::from_object)
+    }
+
+    /// The present code of the guest behind such a handle.
+    pub fn code_of(guest: &Handle) -> Option<Arc<Wasm>> {
+        guest.downcast::<LoadedGuest>().map(|guest| guest.version().code.wasm.clone())
     }
 
     /// Loads code from another host. Its name is its sender's choice, so that earns it no exceptions.
-    pub async fn admit(&self, name: &str, wasm: Bytes) -> Result<GuestHandle> {
-        let code = self.0.compile_as(Source::from(wasm).named(name), None).await?;
-        Ok(GuestHandle::__of(Handle::__of(Loaded::new(
-            self.0.pool(),
-            self.0.workers(),
-            code,
-            false,
-        ))))
+    pub async fn load_remote(&self, name: &str, wasm: Bytes) -> Result<Handle> {
+        let code = self.0.compile(Source::from(wasm).named(name), None).await?;
+        Ok(Handle::from_object(LoadedGuest::new(&self.0, code, false)))
     }
 
     /// The changes to this host's own anchors since a revision, and the revision after them. With
     /// `None`, or if that is too long ago, it gives all that there are and says so.
     pub fn anchors_since(&self, revision: Option<u64>) -> (Vec<Change>, bool, u64) {
-        self.0.workers().anchors.own_since(revision, self.address())
+        self.0.node_state().anchors.own_since(revision, self.address())
     }
 
+    /// Waits until the anchors are past a revision.
     pub async fn anchors_change(&self, revision: u64) {
-        self.0.workers().anchors.pass(revision).await;
+        self.0.node_state().anchors.changed_since(revision).await;
     }
 
     /// Takes in another host's anchors, after forgetting those that it had if `afresh`.
     pub fn mirror(&self, host: Worker, afresh: bool, changes: Vec<Change>) {
         if host != self.address() {
-            self.0.workers().anchors.mirror(host, afresh, changes);
+            self.0.node_state().anchors.mirror(host, afresh, changes);
         }
     }
 
+    /// Kills every worker.
     pub async fn stop_workers(&self) {
-        self.0.workers().retire_all(Duration::ZERO).await;
+        self.0.node_state().retire_all(Duration::ZERO).await;
     }
 
+    /// Tells of the workers that fail, and the supervisors that give up, from now on.
     pub fn incidents(&self) -> broadcast::Receiver<Incident> {
-        self.0.workers().incidents.subscribe()
+        self.0.node_state().registry.incidents.subscribe()
     }
 }

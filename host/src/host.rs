@@ -1,4 +1,4 @@
-//! The host: what an embedder starts with.
+//! The host: what an embedder starts with. It may use `node` and the folders before that.
 
 use std::fmt;
 use std::num::NonZero;
@@ -7,16 +7,17 @@ use std::time::{Duration, Instant};
 
 use isolatch_core::{Error, ErrorKind, Node, Result};
 
-use crate::meters::{self, Level, Meters};
+use crate::compile::Source;
+use crate::config::{Config, Policy};
+use crate::instance::{Code, Sandbox};
+use crate::node::NodeState;
 use crate::pool::Pool;
-use crate::sandbox::{Code, Sandbox};
-use crate::threads::Threads;
-use crate::workers::Workers;
-use crate::{Config, Guest, Source};
+use crate::stats::{self, Level, Meters};
+use crate::threads::{Threads, spawn};
 
 /// Loads guests, and owns the pool and the threads that run them.
 ///
-/// Clones share all of that. The threads stop once the last clone, [`Guest`] and
+/// Clones share all of that. The threads stop once the last clone, [`Guest`](crate::Guest) and
 /// [`Call`](crate::Call) are dropped.
 ///
 /// ```
@@ -44,7 +45,7 @@ struct Inner {
     threads: Threads,
     sandbox: Arc<Sandbox>,
     pool: Pool,
-    workers: Arc<Workers>,
+    node_state: Arc<NodeState>,
     node: Node,
     config: Config,
     _slots: Level,
@@ -71,21 +72,9 @@ impl Host {
             Error::new(ErrorKind::Config, format!("cannot start `pool.threads` threads: {why}"))
         })?;
         let pool = Pool::new(size, threads.handle().clone());
-        let (workers, node) = Workers::start(&config, threads.handle())?;
-        let _slots = meters::start(size);
-        Ok(Self(Arc::new(Inner { threads, sandbox, pool, workers, node, config, _slots })))
-    }
-
-    /// Compiles a component, off the async threads, or finds it in the cache.
-    ///
-    /// Dropping the future stops the compiler only after
-    /// [`compile_in_child_processes`](crate::compile_in_child_processes).
-    ///
-    /// # Errors
-    ///
-    /// [`Load`](ErrorKind::Load), saying what was found and what to do.
-    pub async fn load(&self, source: impl Into<Source>) -> Result<Guest> {
-        Ok(Guest::new(self.clone(), self.compile(source.into()).await?))
+        let (node_state, node) = NodeState::start(&config, threads.handle())?;
+        let _slots = stats::count_slots(size);
+        Ok(Self(Arc::new(Inner { threads, sandbox, pool, node_state, node, config, _slots })))
     }
 
     /// The pool that runs this host's calls.
@@ -115,37 +104,31 @@ impl Host {
     pub async fn shutdown(&self, grace: Duration) {
         let start = Instant::now();
         self.0.pool.shutdown(grace).await;
-        self.0.workers.shutdown(grace.saturating_sub(start.elapsed())).await;
+        self.0.node_state.shutdown(grace.saturating_sub(start.elapsed())).await;
     }
 
     pub(crate) fn config(&self) -> &Config {
         &self.0.config
     }
 
-    pub(crate) fn workers(&self) -> &Arc<Workers> {
-        &self.0.workers
-    }
-
-    pub(crate) async fn compile(&self, source: Source) -> Result<Code> {
-        let name = source.name().to_owned();
-        self.compile_as(source, Some(&name)).await
+    pub(crate) fn node_state(&self) -> &Arc<NodeState> {
+        &self.0.node_state
     }
 
     /// Compiles with the exceptions of the guest of this name, or with none.
-    pub(crate) async fn compile_as(&self, source: Source, name: Option<&str>) -> Result<Code> {
-        let policy = self.0.config.policy(name);
+    pub(crate) async fn compile(&self, source: Source, name: Option<&str>) -> Result<Code> {
+        let policy = Policy { guest: source.name().into(), ..self.0.config.policy(name) };
         let panicked = source.refuse("the compiler crashed");
         // Names that other nodes choose would make labels without end.
         let meters = Meters::register(name.unwrap_or("(remote)"));
-        let load = Code::load(self.0.sandbox.clone(), source, policy, meters);
-        let load = crate::threads::spawn(self.0.threads.handle(), load);
-        load.await.unwrap_or(Err(panicked))
+        let load = self.0.sandbox.clone().load(source, policy, meters);
+        spawn(self.0.threads.handle(), load).await.unwrap_or(Err(panicked))
     }
 }
 
 impl Drop for Inner {
     fn drop(&mut self) {
-        self.workers.close();
+        self.node_state.close();
     }
 }
 

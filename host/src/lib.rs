@@ -17,40 +17,36 @@
 //!
 //! The cargo feature `http` lets guests use `wasi:http`.
 
+mod compile;
 pub mod config;
-mod durations;
-#[doc(hidden)]
 pub mod gateway;
-mod grants;
 mod guest;
 mod host;
-mod loaded;
-mod meters;
-mod method_threads;
+mod instance;
+mod limits;
+pub mod node;
 pub mod pool;
 pub mod profile;
-mod quickness;
-mod receipt;
-mod sandbox;
-mod source;
-mod supervisor;
+mod stats;
 mod threads;
+mod wasi;
+mod wit;
 mod workers;
 
-isolatch_core::__reexport!();
+isolatch_core::reexport_core!();
 
+pub use compile::{Source, compile_in_child_processes};
 pub use config::Config;
-pub use durations::Summary;
-pub use guest::Guest;
+pub use guest::{Guest, Supervise, Supervisor};
 pub use host::Host;
-#[doc(inline)]
-pub use isolatch_macros::{circuit_in_host as circuit, interface_in_host as interface};
-pub use method_threads::blocking;
-pub use pool::Pool;
-pub use profile::Profiler;
-pub use sandbox::{Function, compile_in_child_processes};
-pub use source::Source;
-pub use supervisor::{Supervise, Supervisor};
-
+pub use instance::Function;
 #[doc(hidden)]
 pub use isolatch_core::__private;
+#[doc(no_inline)]
+pub use isolatch_core::unstable;
+#[doc(inline)]
+pub use isolatch_macros::{circuit_in_host as circuit, interface_in_host as interface};
+pub use pool::Pool;
+pub use profile::Profiler;
+pub use stats::Summary;
+pub use threads::blocking;

@@ -40,7 +40,7 @@ fn describe(function: &ItemFn) -> Result<TokenStream> {
     let docs = docs(function);
 
     let wait = sig.asyncness.map(|_| quote!(.await));
-    let encode = quote_spanned!(span=> ::isolatch_guest::__encode!(#ident(#(#passed),*) #wait));
+    let encode = quote_spanned!(span=> #private::outcome!(#ident(#(#passed),*) #wait));
     let run = quote!(#reads #encode);
     let body = match sig.asyncness {
         None => quote!(#private::Body::Sync(|mut #reader| { #run })),

@@ -48,7 +48,7 @@ fn generate(facade: &TokenStream, mut definition: ItemTrait) -> Result<TokenStre
             (0..types.len()).map(|position| format_ident!("argument{position}")).collect();
         clients.push(quote! {
             fn #ident(&self, #(#names: #types),*) -> #facade::Call<#success> {
-                self.__call(#index, (#(#names,)*))
+                #private::call_method(self, #index, (#(#names,)*))
             }
         });
 

@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
 
-use isolatch::__private::Payload;
+use isolatch::unstable::Payload;
 use isolatch::{Bytes, Config, DynamicArgs, ErrorKind, Guest, Host};
 use isolatch_guests::FOREIGN;
 use serde::de::IgnoredAny;
@@ -84,7 +84,7 @@ fn records(fields: usize, ty: &str, value: &str) -> Vec<u8> {
 }
 
 fn encoded(cbor: impl Into<Vec<u8>>) -> DynamicArgs {
-    DynamicArgs::__of(Payload { cbor: cbor.into(), attachments: Vec::new() })
+    DynamicArgs::from(Payload { cbor: cbor.into(), attachments: Vec::new() })
 }
 
 fn one_instance(config: &mut Config) {

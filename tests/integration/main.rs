@@ -18,6 +18,7 @@ mod foreign;
 mod grants;
 mod half_lines;
 mod hostile;
+mod layout;
 mod limits;
 mod loading;
 mod metrics;

@@ -1,7 +1,7 @@
 //! What the host cuts from a guest's message, it does not keep in memory either.
 
-use isolatch::__private::{Payload, Reader};
 use isolatch::Bytes;
+use isolatch::unstable::{Payload, Reader};
 
 use crate::support::{Mode, heap, in_its_own_process, load, until};
 

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures::{SinkExt, StreamExt};
-use isolatch::__private::Payload;
+use isolatch::unstable::Payload;
 use isolatch::{Error, ErrorKind, Handle, Result};
 use isolatch_scenarios::actors::Counter;
 use isolatch_scenarios::parcels::{

@@ -4,7 +4,7 @@ use std::fs;
 use std::io::ErrorKind::NotFound;
 use std::process::Command;
 
-use isolatch::__private::{Audience, Relay};
+use isolatch::unstable::events::{Audience, Relay};
 use isolatch::{Circuit, Error, ErrorKind, Profiler};
 use isolatch_guests::MATH;
 use serde_json::json;

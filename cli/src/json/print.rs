@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use isolatch::__private::{Cursor, Header};
+use isolatch::unstable::cbor::{Cursor, Header};
 
 use super::write;
 

@@ -1,10 +1,6 @@
 //! How hosts find and reach one another.
 
 #[cfg(feature = "nats")]
-mod bucket;
-#[cfg(feature = "nats")]
-mod lease;
-#[cfg(feature = "nats")]
 pub(crate) mod nats;
 #[cfg(feature = "unix")]
 pub(crate) mod unix;
@@ -14,6 +10,9 @@ use futures::stream::BoxStream;
 use isolatch::node::Store;
 use isolatch::{Bytes, Handle, Result, Worker};
 use serde::{Deserialize, Serialize};
+
+/// That of the packets and frames. Members of two versions do not talk to each other.
+pub(crate) const VERSION: u8 = 1;
 
 /// The largest packet that a transport is asked to send.
 pub const MAX_PACKET: usize = 256 << 10;
@@ -86,7 +85,7 @@ pub struct Member {
 
 impl Member {
     pub(crate) fn is_understood(&self) -> bool {
-        self.version == crate::pipe::VERSION
+        self.version == VERSION
     }
 }
 

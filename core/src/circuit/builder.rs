@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::graph::{Graph, Indices, NEXT, RESULT, Role};
 use super::run::Wiring;
-use super::turn::{Occasion, Turn};
+use super::turn::{BoxFn, Trigger, Turn};
 use super::{Circuit, Completion, Inputs, Latch, Latches, Load, Name, Zombie};
+use crate::error::RawError;
 use crate::observe::{Describe, describe_debug, describe_plainly};
-use crate::send::BoxFn;
 use crate::{BoxError, Error, ErrorKind, Frame, MaybeSend, Result};
 
 /// Puts together a circuit with a result of type `T`, whose gates share a state `S`.
@@ -171,7 +171,7 @@ impl<T: MaybeSend + 'static, S: MaybeSend + 'static> Builder<T, S> {
         };
         if let Err(defect) = checked {
             let frame = Frame::Circuit { name: name.into_owned(), gate: None, latch: None };
-            return Err(Error::new(ErrorKind::Invalid, defect).__within(frame));
+            return Err(Error::new(ErrorKind::Invalid, defect).within(frame));
         }
         let wiring = Wiring::Built(Box::new((graph, describers)));
         Ok(Circuit::new(name, wiring, move |turn| bodies[turn.gate](turn, &mut state)))
@@ -243,7 +243,7 @@ impl<S> Gate<'_, '_, S> {
 
     /// In the `error` gate, the position in `latches` of the one that failed.
     pub fn failed<T>(&self, latches: &[Latch<T>]) -> Option<usize> {
-        let Occasion::Error { latch: Some(index), .. } = self.turn.occasion else { return None };
+        let Trigger::Error { latch: Some(index), .. } = self.turn.trigger else { return None };
         latches.iter().position(|&latch| latch == Latch::new(self.circuit, index))
     }
 }

@@ -1,8 +1,11 @@
 //! A circuit's structure, and the checks that it must pass.
 
+use std::collections::HashMap;
+
 use smallvec::SmallVec;
 
 use super::Name;
+use crate::observe::{Diagram, Shape};
 use crate::text::listing;
 
 /// Every circuit has these two latches, at these indices.
@@ -73,13 +76,19 @@ impl Graph {
         }
     }
 
-    /// Each gate's name, inputs and outputs.
-    pub(crate) fn wiring(&self) -> impl Iterator<Item = (&str, &[usize], &[usize])> {
-        self.gates.iter().map(|gate| (&*gate.name, &*gate.inputs, &*gate.outputs))
-    }
-
-    pub(crate) fn latch_name(&self, latch: usize) -> &str {
-        &self.latches[latch].name
+    pub(super) fn diagram(&self, name: &str) -> Diagram {
+        let (mut diagram, mut nodes) = (Diagram::new(name), HashMap::new());
+        for GateSpec { name, inputs, outputs, .. } in &self.gates {
+            let gate = diagram.add(Shape::Gate, name);
+            for (position, &latch) in inputs.iter().chain(outputs).enumerate() {
+                let add = || diagram.add(Shape::Latch, &self.latches[latch].name);
+                let latch = *nodes.entry(latch).or_insert_with(add);
+                let (from, to) =
+                    if position < inputs.len() { (latch, gate) } else { (gate, latch) };
+                diagram.connect(from, to);
+            }
+        }
+        diagram
     }
 
     pub(super) fn add_latch(&mut self, name: Name) -> usize {

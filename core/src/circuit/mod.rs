@@ -8,6 +8,7 @@ mod cancel;
 mod ending;
 mod graph;
 mod latch;
+mod latches;
 mod load;
 mod round;
 mod run;
@@ -25,21 +26,18 @@ pub use cancel::CancelHandle;
 pub use ending::{Completion, Zombie};
 #[doc(hidden)]
 pub use graph::{Graph, Role};
-pub use latch::{Inputs, Latch, Latches};
+pub use latch::Latch;
+pub use latches::{Inputs, Latches};
 pub(crate) use load::Content;
 pub use load::Load;
 use run::{Run, Wiring};
 #[doc(hidden)]
 pub use turn::{GateOutput, Turn};
 
-use crate::observe::private::Audience;
-use crate::observe::{Diagram, Events, Printer};
+use crate::observe::{Audience, Diagram, Events, Printer};
+pub use crate::scope::MAX_DEPTH;
 use crate::send::recover;
 use crate::{BoxError, MaybeSend, Result, scope};
-
-/// How deeply circuits can nest. One that would start below this fails with
-/// [`Limit`](crate::ErrorKind::Limit).
-pub const MAX_DEPTH: usize = 1024;
 
 /// How many zombies a circuit keeps running. Any more are dropped, with a warning.
 pub const MAX_ZOMBIES: usize = 65_536;

@@ -9,12 +9,18 @@ use super::{Completion, Latch, Load, Zombie};
 use crate::{BoxError, Error};
 
 /// What a special gate is run with.
-pub(super) enum Occasion {
+pub(super) enum Trigger {
     Inputs,
     Error { error: Error, latch: Option<usize> },
     Complete(Completion),
     Zombie(Zombie),
 }
+
+/// A gate's body, or all of a circuit's in one, with the state that they share.
+#[cfg(not(target_family = "wasm"))]
+pub(super) type BoxFn<S> = Box<dyn FnMut(&mut Turn<'_>, &mut S) -> Result<(), BoxError> + Send>;
+#[cfg(target_family = "wasm")]
+pub(super) type BoxFn<S> = Box<dyn FnMut(&mut Turn<'_>, &mut S) -> Result<(), BoxError>>;
 
 pub(super) type Loads = SmallVec<[(usize, Content); 2]>;
 
@@ -23,7 +29,7 @@ pub struct Turn<'a> {
     pub(super) graph: &'a Graph,
     pub(super) round: &'a mut Round,
     pub(super) gate: usize,
-    pub(super) occasion: Occasion,
+    pub(super) trigger: Trigger,
     pub(super) loads: &'a mut Loads,
 }
 
@@ -57,24 +63,24 @@ impl Turn<'_> {
 
     /// The input of the `error` gate.
     pub fn error(&mut self) -> Error {
-        match &self.occasion {
-            Occasion::Error { error, .. } => error.clone(),
+        match &self.trigger {
+            Trigger::Error { error, .. } => error.clone(),
             _ => unreachable!("only the error gate asks for an error"),
         }
     }
 
     /// The input of the `complete` gate.
     pub fn complete(&mut self) -> Completion {
-        match std::mem::replace(&mut self.occasion, Occasion::Inputs) {
-            Occasion::Complete(completion) => completion,
+        match std::mem::replace(&mut self.trigger, Trigger::Inputs) {
+            Trigger::Complete(completion) => completion,
             _ => unreachable!("only the complete gate asks for a completion"),
         }
     }
 
     /// The input of the `zombie` gate.
     pub fn zombie(&mut self) -> Zombie {
-        match std::mem::replace(&mut self.occasion, Occasion::Inputs) {
-            Occasion::Zombie(zombie) => zombie,
+        match std::mem::replace(&mut self.trigger, Trigger::Inputs) {
+            Trigger::Zombie(zombie) => zombie,
             _ => unreachable!("only the zombie gate asks for a zombie"),
         }
     }

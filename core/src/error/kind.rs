@@ -71,8 +71,7 @@ impl ErrorKind {
     ];
 
     /// A name that this release does not know counts as `app`.
-    #[doc(hidden)]
-    pub fn __named(name: &str) -> Self {
+    pub(crate) fn named(name: &str) -> Self {
         Self::ALL.iter().copied().find(|kind| kind.name() == name).unwrap_or(Self::App)
     }
 
@@ -116,6 +115,6 @@ impl serde::Serialize for ErrorKind {
 
 impl<'de> serde::Deserialize<'de> for ErrorKind {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(Self::__named(&String::deserialize(deserializer)?))
+        Ok(Self::named(&String::deserialize(deserializer)?))
     }
 }

@@ -12,11 +12,8 @@ use std::sync::Arc;
 
 pub use kind::ErrorKind;
 pub use place::{Frame, Location};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
 use crate::text::Escaped;
-use crate::value::{cbor, transit};
 
 /// A result whose error is an [`Error`] unless said.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -38,7 +35,7 @@ pub type BoxError = Box<dyn StdError + Send + Sync>;
 /// ```
 #[derive(Clone)]
 #[non_exhaustive]
-pub struct Error(Box<Details>);
+pub struct Error(pub(crate) Box<Details>);
 
 /// An error's parts, for the code that carries it across the wall.
 #[derive(Clone)]
@@ -55,6 +52,14 @@ pub struct Details {
     pub may_have_run: bool,
 }
 
+impl Details {
+    /// About how much memory the error takes, if no name in it is longer than `longest_name`.
+    pub fn size(&self, longest_name: usize) -> usize {
+        let names = (self.path.len() + self.backtrace.len()) * longest_name;
+        self.message.len() + self.output.len() + self.value.as_ref().map_or(0, Vec::len) + names
+    }
+}
+
 impl Error {
     /// An error of the given kind.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
@@ -69,14 +74,6 @@ impl Error {
             output: String::new(),
             may_have_run: true,
         }))
-    }
-
-    /// An [`App`](ErrorKind::App) error whose [`value`](Self::value) can be recovered.
-    ///
-    /// A value that holds a handle, or that cannot be serialised, is left out. The message then
-    /// ends with the reason.
-    pub fn app(value: impl Serialize + fmt::Display) -> Self {
-        Self::new(ErrorKind::App, value.to_string()).__with_value(&value)
     }
 
     /// An [`App`](ErrorKind::App) error from any other error, or from a message. That becomes its
@@ -134,12 +131,6 @@ impl Error {
         }
     }
 
-    /// The function's own error, if it was serialisable and is a `T`.
-    pub fn value<T: DeserializeOwned>(&self) -> Option<T> {
-        let mut value = self.0.value.as_deref()?;
-        transit::without(|| cbor::decode(&mut value)).ok()
-    }
-
     /// Whether the call may have had effects. It is `false` only for an
     /// [`Unreachable`](ErrorKind::Unreachable) call that is known not to have begun, and so is safe to
     /// send elsewhere.
@@ -173,22 +164,21 @@ impl Error {
     }
 }
 
-#[doc(hidden)]
-impl Error {
-    pub fn __details(&mut self) -> &mut Details {
+/// Changes an [`Error`] on its way to its caller.
+pub trait RawError {
+    /// Its parts.
+    fn details(&mut self) -> &mut Details;
+
+    /// Puts a frame at the outer end of its path.
+    fn within(self, frame: Frame) -> Self;
+}
+
+impl RawError for Error {
+    fn details(&mut self) -> &mut Details {
         &mut self.0
     }
 
-    pub fn __with_value(mut self, value: &impl Serialize) -> Self {
-        let mut bytes = Vec::new();
-        match transit::without(|| cbor::encode(value, &mut bytes)) {
-            Ok(()) => self.0.value = Some(bytes),
-            Err(why) => self.0.message += &format!(" (the error's value is left out: {why})"),
-        }
-        self
-    }
-
-    pub fn __within(mut self, frame: Frame) -> Self {
+    fn within(mut self, frame: Frame) -> Self {
         self.0.path.push_front(frame);
         self
     }

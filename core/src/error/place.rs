@@ -45,25 +45,6 @@ pub enum Frame {
     },
 }
 
-#[doc(hidden)]
-impl Frame {
-    pub fn __circuit(name: String, gate: Option<String>, latch: Option<String>) -> Self {
-        Self::Circuit { name, gate, latch }
-    }
-
-    pub fn __step(name: String) -> Self {
-        Self::Step { name }
-    }
-
-    pub fn __method(owner: String, method: String) -> Self {
-        Self::Method { owner, method }
-    }
-
-    pub fn __call(guest: String, function: String) -> Self {
-        Self::Call { guest, function }
-    }
-}
-
 impl fmt::Display for Frame {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -96,13 +77,6 @@ pub struct Location {
     pub file: String,
     /// The line, counted from 1.
     pub line: u32,
-}
-
-#[doc(hidden)]
-impl Location {
-    pub fn __new(file: String, line: u32) -> Self {
-        Self { file, line }
-    }
 }
 
 impl fmt::Display for Location {

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use sync_wrapper::SyncWrapper;
 
+use super::context::method_caller;
 use super::order::Order;
-use super::{Method, Object, Reply, Request, Tighter};
-use crate::observe::private::start_call;
+use super::{CallLimits, Method, Object, Payload, RawHandle, Reply, Request};
+use crate::observe::{Audience, Observer, ScopeKind, follow};
 use crate::scope::Parent;
 use crate::send::BoxFuture;
-use crate::value::Payload;
 use crate::{Error, ErrorKind, Result, runtime};
 
 /// The future of a call to a function or a method. The call is sent when this is first polled.
@@ -38,18 +38,38 @@ enum State {
     Done,
 }
 
-impl<R> Call<R> {
-    pub(crate) fn new(
-        object: Arc<dyn Object>,
-        method: Method,
-        arguments: Result<Payload>,
-        decode: fn(Payload) -> Result<R>,
-    ) -> Self {
-        let request = arguments.map(|arguments| Request { arguments, ..Request::default() });
-        let state = SyncWrapper::new(State::Unsent(request, Order::next()));
-        Self { state, object, method, decode }
-    }
+/// Makes a call from encoded arguments, whose result `decode` reads.
+pub fn call<R>(
+    target: &impl RawHandle,
+    method: impl Into<Method>,
+    arguments: Result<Payload>,
+    decode: fn(Payload) -> Result<R>,
+) -> Call<R> {
+    let request = arguments.map(|arguments| Request { arguments, ..Request::default() });
+    let state = SyncWrapper::new(State::Unsent(request, Order::next()));
+    Call { state, object: target.object().clone(), method: method.into(), decode }
+}
 
+/// Passes a request to an object, as a scope of its own if anybody on this thread listens.
+pub fn start_call(object: Arc<dyn Object>, method: &Method, mut request: Request) -> Reply {
+    // A guest's calls are made scopes by its host.
+    if cfg!(target_family = "wasm") || !Observer::is_wanted() {
+        return object.start(method, request);
+    }
+    let describe = |result: &Payload| format!("({} bytes)", result.size());
+    let observer =
+        Observer::begin(ScopeKind::Call, object.title(&method.name, &request), Vec::new());
+    request.context.audience = Some(observer.audience().clone());
+    match Audience::over(Some(observer.audience()), || object.start(method, request)) {
+        Reply::Ready(outcome) => {
+            observer.end(outcome.as_ref(), describe);
+            Reply::Ready(outcome)
+        }
+        Reply::Later(reply) => Reply::later(follow(Some(observer), reply, describe)),
+    }
+}
+
+impl<R> Call<R> {
     /// Tightens `limits.timeout`.
     pub fn timeout(self, timeout: Duration) -> Self {
         self.tighten(|limits| lower(&mut limits.timeout, timeout))
@@ -66,7 +86,7 @@ impl<R> Call<R> {
         self.tighten(|limits| lower(&mut limits.fuel, fuel))
     }
 
-    fn tighten(mut self, change: impl FnOnce(&mut Tighter)) -> Self {
+    fn tighten(mut self, change: impl FnOnce(&mut CallLimits)) -> Self {
         if let State::Unsent(Ok(request), _) = self.state.get_mut() {
             change(&mut request.limits);
         }
@@ -80,7 +100,8 @@ impl<R> Call<R> {
             State::Unsent(request, order) => {
                 let mut request =
                     request.map_err(|error| self.object.locate(error, &self.method.name))?;
-                request.followers = order.followers();
+                request.batch = request.batch.max(order.followers());
+                request.context.caller = method_caller();
                 let mut parent = Parent::current();
                 if parent.has_ended(cx) {
                     return orphaned();

@@ -9,9 +9,8 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::{Either, select};
 
-use super::{METHODS, Method, Object, Reply, Request, Serve, interface};
-use crate::error::log_unreceived;
-use crate::value::{Payload, Reader};
+use super::{METHODS, Method, Object, Payload, Reader, Reply, Request, Serve, interface};
+use crate::error::{RawError, log_unreceived};
 use crate::{Error, ErrorKind, Frame, MaybeSend, MaybeSync, Result, runtime};
 
 pub struct Local<I: ?Sized, T> {
@@ -27,11 +26,8 @@ impl<I: ?Sized, T> Local<I, T> {
 }
 
 impl<I: Serve<T> + ?Sized, T: MaybeSend + MaybeSync + 'static> Object for Local<I, T> {
-    fn start(
-        self: Arc<Self>,
-        method: &Method,
-        Request { arguments, limits, executor, .. }: Request,
-    ) -> Reply {
+    fn start(self: Arc<Self>, method: &Method, request: Request) -> Reply {
+        let Request { arguments, limits, context, .. } = request;
         if method.name == METHODS {
             return Reply::Ready(Payload::of(I::METHODS));
         }
@@ -48,8 +44,8 @@ impl<I: Serve<T> + ?Sized, T: MaybeSend + MaybeSync + 'static> Object for Local<
             // No timer can interrupt a method that blocks.
             deadline.filter(Deadline::has_passed).map_or(outcome, |late| Err(late.error()))
         };
-        let call = match executor {
-            Some(executor) => Either::Left(executor.run(Box::pin(call))),
+        let call = match context.caller {
+            Some(caller) => Either::Left(caller.run_method(Box::pin(call))),
             None => Either::Right(call),
         };
         Reply::later(async move {
@@ -68,7 +64,7 @@ impl<I: Serve<T> + ?Sized, T: MaybeSend + MaybeSync + 'static> Object for Local<
         if cfg!(target_family = "wasm") {
             return error;
         }
-        error.__within(Frame::__method("the host".to_owned(), method.to_owned()))
+        error.within(Frame::Method { owner: "the host".to_owned(), method: method.to_owned() })
     }
 }
 

@@ -1,24 +1,32 @@
 //! Handles: references to objects, which work the same wherever the object lives.
+//!
+//! A handle refers to an [`Object`], which takes a [`Payload`], which can hold handles.
 
 mod call;
+mod context;
 mod interface;
 mod local;
+mod method;
 mod object;
 mod order;
+pub(crate) mod payload;
 
 use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-pub use call::Call;
-pub use interface::{Interface, Serve, Signature, Untyped};
-pub use object::{Executor, METHODS, Method, Object, Reply, Request, SPAWN, Tighter};
+pub use call::{Call, call, start_call};
+pub use context::{Caller, Context, on_behalf_of};
+pub use interface::{Interface, Serve, Untyped};
+pub use method::{METHODS, Method, SPAWN, Signature};
+pub use object::{CallLimits, Object, RawHandle, Reply, Request};
+use payload::transit;
+pub use payload::{Args, Attachment, DynamicArgs, Payload, Reader};
 use serde::de::{DeserializeOwned, Error as _};
 use serde::ser::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::value::{Payload, transit};
-use crate::{Args, Result};
+use crate::Result;
 
 /// A reference to an object in the host or in a worker, through which its methods are called.
 ///
@@ -61,15 +69,14 @@ impl<I: Interface + ?Sized> Handle<I> {
         I: Serve<T>,
         T: crate::MaybeSend + crate::MaybeSync + 'static,
     {
-        Self::__of(Arc::new(local::Local::<I, T>::new(object)))
+        Self::from_object(Arc::new(local::Local::<I, T>::new(object)))
     }
 }
 
 impl Handle {
     /// Calls a method by its name.
     pub fn call<R: DeserializeOwned>(&self, method: &str, args: impl Args) -> Call<R> {
-        let method = Method { name: method.to_owned().into(), expected: None };
-        Call::new(self.object.clone(), method, args.__encode(), Payload::into_result)
+        call(self, method.to_owned(), args.into_payload(), Payload::into_result)
     }
 
     /// Gives the handle a type, once the object has been seen to have each of its methods.
@@ -79,49 +86,38 @@ impl Handle {
     /// [`Mismatch`](crate::ErrorKind::Mismatch), showing both signatures, if it has not.
     pub async fn cast<I: Interface + ?Sized>(&self) -> Result<Handle<I>> {
         interface::check::<I>(&self.call::<Vec<Signature>>(METHODS, ()).await?)?;
-        Ok(Handle::__of(self.object.clone()))
+        Ok(Handle::from_object(self.object.clone()))
     }
 }
 
-#[doc(hidden)]
-impl<I: ?Sized> Handle<I> {
-    pub fn __of(object: Arc<dyn Object>) -> Self {
+impl<I: ?Sized> RawHandle for Handle<I> {
+    fn from_object(object: Arc<dyn Object>) -> Self {
         Self { object, interface: PhantomData }
     }
 
-    pub fn __object(&self) -> &Arc<dyn Object> {
+    fn object(&self) -> &Arc<dyn Object> {
         &self.object
     }
+}
 
-    /// A handle that counts as a holder of its own.
-    pub fn __fork(&self) -> Handle {
-        self.object.fork().unwrap_or_else(|| Handle::__of(self.object.clone()))
-    }
-
-    pub fn __downcast<T: Object>(&self) -> Option<&T> {
-        (&*self.object as &dyn std::any::Any).downcast_ref()
-    }
-
-    /// Calls the interface's method at `index`.
-    pub fn __call<R: DeserializeOwned>(&self, index: usize, args: impl Args) -> Call<R>
-    where
-        I: Interface,
-    {
-        let expected = &I::METHODS[index];
-        let method = Method { name: expected.name.clone(), expected: Some(expected.clone()) };
-        Call::new(self.object.clone(), method, args.__encode(), Payload::into_result)
-    }
+/// Calls the method at `index` of the handle's interface.
+pub fn call_method<I: Interface + ?Sized, R: DeserializeOwned>(
+    handle: &Handle<I>,
+    index: usize,
+    args: impl Args,
+) -> Call<R> {
+    call(handle, &I::METHODS[index], args.into_payload(), Payload::into_result)
 }
 
 impl<I: Interface + ?Sized> From<Handle<I>> for Handle {
     fn from(typed: Handle<I>) -> Self {
-        Self::__of(typed.object)
+        Self::from_object(typed.object)
     }
 }
 
 impl<I: ?Sized> Clone for Handle<I> {
     fn clone(&self) -> Self {
-        Self::__of(self.object.clone())
+        Self::from_object(self.object.clone())
     }
 }
 
@@ -134,7 +130,7 @@ impl<I: ?Sized> fmt::Debug for Handle<I> {
 /// Works only while Isolatch encodes a call's arguments or result.
 impl<I: ?Sized> Serialize for Handle<I> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let reference = transit::attach(Handle::__of(self.object.clone()));
+        let reference = transit::attach(Handle::from_object(self.object.clone()));
         reference.map_err(S::Error::custom)?.serialize(serializer)
     }
 }
@@ -145,7 +141,7 @@ impl<'de, I: ?Sized> Deserialize<'de> for Handle<I> {
         let reference = Deserialize::deserialize(deserializer)
             .map_err(|_| D::Error::custom("expected a handle"))?;
         transit::resolve(reference)
-            .map(|handle| Self::__of(handle.object))
+            .map(|handle| Self::from_object(handle.object))
             .map_err(D::Error::custom)
     }
 }

@@ -5,16 +5,12 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Handle, Signature};
+use super::Handle;
+use super::context::Context;
+use super::method::Method;
+use super::payload::Payload;
 use crate::send::BoxFuture;
-use crate::value::Payload;
 use crate::{Error, MaybeSend, MaybeSync, Result};
-
-/// The method by which any object lists its [`Signature`]s.
-pub const METHODS: &str = "$methods";
-/// The method by which a guest spawns. Its arguments are the function's name, a list of anchors,
-/// and then the function's own. Its results are the worker, and then the function's own.
-pub const SPAWN: &str = "$spawn";
 
 /// What a handle refers to.
 pub trait Object: Any + MaybeSend + MaybeSync {
@@ -28,7 +24,7 @@ pub trait Object: Any + MaybeSend + MaybeSync {
 
     /// What events call a call to this object.
     fn title(&self, method: &str, _request: &Request) -> Cow<'static, str> {
-        crate::observe::private::cut(format_args!("{method}")).into()
+        crate::text::cut(format_args!("{method}")).into()
     }
 
     /// Another reference to the same object, if references to it are counted one by one.
@@ -37,13 +33,28 @@ pub trait Object: Any + MaybeSend + MaybeSync {
     }
 }
 
-/// Which method is meant.
-#[derive(Clone)]
-pub struct Method {
-    /// Its name.
-    pub name: Cow<'static, str>,
-    /// The signature that a typed caller expects.
-    pub expected: Option<Signature>,
+/// Something that refers to an [`Object`]: a `Handle`, a `GuestHandle` or a `Node`.
+pub trait RawHandle {
+    /// Makes one for any object.
+    fn from_object(object: Arc<dyn Object>) -> Self;
+
+    /// What it refers to.
+    fn object(&self) -> &Arc<dyn Object>;
+
+    /// Passes a request to that object.
+    fn start(&self, method: &Method, request: Request) -> Reply {
+        self.object().clone().start(method, request)
+    }
+
+    /// A handle that counts as a holder of its own.
+    fn fork(&self) -> Handle {
+        self.object().fork().unwrap_or_else(|| Handle::from_object(self.object().clone()))
+    }
+
+    /// The object, if it is a `T`.
+    fn downcast<T: Object>(&self) -> Option<&T> {
+        (&**self.object() as &dyn Any).downcast_ref()
+    }
 }
 
 /// What a call carries.
@@ -52,23 +63,17 @@ pub struct Request {
     /// The arguments.
     pub arguments: Payload,
     /// Limits for this call alone.
-    pub limits: Tighter,
-    /// How many calls its caller made after this one, before it sent this one.
-    pub followers: usize,
-    /// Where the method runs, if it is a host object's. With `None`, it runs where it is polled.
-    pub executor: Option<Arc<dyn Executor>>,
-}
-
-/// Runs the methods of host objects away from their caller, which they then cannot block.
-pub trait Executor: MaybeSend + MaybeSync {
-    /// Gives a future that stands for `method`. Methods begin in the order of those futures' first polls.
-    fn run(self: Arc<Self>, method: BoxFuture<Result<Payload>>) -> BoxFuture<Result<Payload>>;
+    pub limits: CallLimits,
+    /// How many more calls its caller is known to be making beside this one.
+    pub batch: usize,
+    /// Who makes it, and who listens to it.
+    pub context: Context,
 }
 
 /// Limits that hold where they are below the callee's own.
 #[derive(Clone, Copy, Default)]
 #[expect(missing_docs, reason = "each is documented on its method of `Call`")]
-pub struct Tighter {
+pub struct CallLimits {
     pub timeout: Option<Duration>,
     pub memory: Option<u64>,
     pub fuel: Option<u64>,

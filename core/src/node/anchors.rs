@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Worker;
+use crate::Worker;
 
 /// What is under a path, at one moment.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,11 +47,4 @@ pub enum Change {
     Added(Anchored),
     /// A worker ended.
     Removed(Anchored),
-}
-
-#[doc(hidden)]
-impl Anchored {
-    pub fn __new(path: String, worker: Worker, guest: String) -> Self {
-        Self { path, worker, guest }
-    }
 }

@@ -2,15 +2,15 @@
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Worker, world};
-use crate::handle::{Interface, SPAWN};
-use crate::value::{Payload, Reader};
-use crate::{Args, Call, Handle, Result};
+use super::current;
+use crate::handle::{Interface, Object, Payload, RawHandle, Reader, SPAWN, call};
+use crate::{Args, Call, Handle, Result, Worker};
 
 /// The right to call and spawn a guest's functions. It can be passed on like any handle.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -20,7 +20,7 @@ pub struct GuestHandle(Handle);
 impl GuestHandle {
     /// The guest that this code is part of. Outside a guest, every call to it fails.
     pub fn current() -> Self {
-        Self(world::own_guest())
+        Self(current::own_guest())
     }
 
     /// Calls a function in an isolate, with a tuple of arguments. From a guest, the call gets no
@@ -35,7 +35,7 @@ impl GuestHandle {
         Spawn {
             guest: self.0.clone(),
             function: function.to_owned(),
-            arguments: args.__encode(),
+            arguments: args.into_payload(),
             anchors: Vec::new(),
             timeout: Duration::MAX,
             memory: u64::MAX,
@@ -51,15 +51,15 @@ impl GuestHandle {
     pub async fn bind<I: Interface + ?Sized>(&self) -> Result<Handle<I>> {
         self.0.cast().await
     }
+}
 
-    #[doc(hidden)]
-    pub fn __of(handle: Handle) -> Self {
-        Self(handle)
+impl RawHandle for GuestHandle {
+    fn from_object(object: Arc<dyn Object>) -> Self {
+        Self(Handle::from_object(object))
     }
 
-    #[doc(hidden)]
-    pub fn __handle(&self) -> &Handle {
-        &self.0
+    fn object(&self) -> &Arc<dyn Object> {
+        self.0.object()
     }
 }
 
@@ -102,7 +102,7 @@ impl<R: DeserializeOwned> IntoFuture for Spawn<R> {
     fn into_future(self) -> Call<(Worker, R)> {
         let arguments =
             self.arguments.and_then(|own| own.after(self.anchors)?.after(self.function));
-        let call = self.guest.call_raw(SPAWN, arguments, |payload| {
+        let call = call(&self.guest, SPAWN, arguments, |payload| {
             let mut reader = Reader::new(payload);
             Ok((reader.result()?, reader.result()?))
         });

@@ -6,10 +6,12 @@
 mod acid;
 mod anchors;
 pub(crate) mod channel;
+pub(crate) mod current;
 mod guest;
 mod store;
 mod worker;
-pub(crate) mod world;
+
+use std::sync::Arc;
 
 pub use acid::{Acid, Activity, Printed, Stack, WorkerStats};
 pub use anchors::{Anchored, Change, Changes, Listing};
@@ -18,11 +20,11 @@ pub use guest::{GuestHandle, Spawn};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 pub use store::{Contents, Store};
-pub use worker::{Exit, Remains, Status, Worker};
+pub use worker::{Exit, Remains, Status};
 
-use crate::handle::Method;
-use crate::value::{Payload, Reader};
-use crate::{Bytes, Call, Handle, Result};
+pub use crate::address::Worker;
+use crate::handle::{Object, Payload, RawHandle, Reader, call};
+use crate::{Bytes, Call, Handle};
 
 /// A host, as its embedder or one of its guests may use it.
 ///
@@ -55,7 +57,7 @@ pub struct Origin {
 impl Node {
     /// The node that this guest runs on. Outside a guest, every call to it fails.
     pub fn current() -> Self {
-        Self(world::node())
+        Self(current::node())
     }
 
     /// The caller's own address. In a plain call, asking makes the isolate a worker.
@@ -109,7 +111,7 @@ impl Node {
 
     /// Gives back a value that was exported. Its handles are unreachable if their owners are gone.
     pub fn import<T: DeserializeOwned>(&self, bytes: &[u8]) -> Call<Imported<T>> {
-        self.0.call_raw("import", Payload::of(bytes), |payload| {
+        call(self, "import", Payload::of(bytes), |payload| {
             let mut reader = Reader::new(payload);
             Ok(Imported { origin: reader.result()?, value: reader.result()? })
         })
@@ -145,37 +147,12 @@ impl Node {
     }
 }
 
-impl Handle {
-    /// Calls a method whose arguments or results are more than one list of values can say.
-    fn call_raw<R>(
-        &self,
-        method: &'static str,
-        arguments: Result<Payload>,
-        decode: fn(Payload) -> Result<R>,
-    ) -> Call<R> {
-        Call::new(
-            self.__object().clone(),
-            Method { name: method.into(), expected: None },
-            arguments,
-            decode,
-        )
-    }
-}
-
-#[doc(hidden)]
-impl Node {
-    pub fn __of(handle: Handle) -> Self {
-        Self(handle)
+impl RawHandle for Node {
+    fn from_object(object: Arc<dyn Object>) -> Self {
+        Self(Handle::from_object(object))
     }
 
-    pub fn __handle(&self) -> &Handle {
-        &self.0
-    }
-}
-
-#[doc(hidden)]
-impl Origin {
-    pub fn __new(node: String, worker: Worker) -> Self {
-        Self { node, worker }
+    fn object(&self) -> &Arc<dyn Object> {
+        self.0.object()
     }
 }

@@ -1,23 +1,11 @@
 //! Workers, and how they end.
 
 use std::fmt;
-use std::str::FromStr;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Serialize};
 
-use super::{Acid, Node, world};
-use crate::{Call, Error, ErrorKind, Handle};
-
-/// The address of an isolate that stays alive. No other ever has the same.
-///
-/// It is plain data, which displays, parses and serialises as a string. It neither keeps the worker
-/// alive nor gives any authority over it.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Worker {
-    /// Random, and different for each start of each host.
-    incarnation: u64,
-    serial: u64,
-}
+use super::{Acid, Node, current};
+use crate::{Call, Error, Handle, Worker};
 
 /// Whether a worker is alive.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -87,68 +75,7 @@ impl Worker {
     }
 
     fn node(self) -> Node {
-        Node(world::node_of(self.incarnation))
-    }
-}
-
-#[doc(hidden)]
-impl Worker {
-    pub fn __new(incarnation: u64, serial: u64) -> Self {
-        Self { incarnation, serial }
-    }
-
-    pub fn __parts(self) -> (u64, u64) {
-        (self.incarnation, self.serial)
-    }
-}
-
-#[doc(hidden)]
-impl Remains {
-    pub fn __new(guest: String, exit: Exit, output: String) -> Self {
-        Self { guest, exit, output }
-    }
-}
-
-impl fmt::Display for Worker {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&format!("{:016x}-{}", self.incarnation, self.serial))
-    }
-}
-
-impl fmt::Debug for Worker {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Worker({self})")
-    }
-}
-
-impl FromStr for Worker {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        let parse = || {
-            let (incarnation, serial) = text.split_once('-')?;
-            Some(Self {
-                incarnation: u64::from_str_radix(incarnation, 16).ok()?,
-                serial: serial.parse().ok()?,
-            })
-        };
-        parse().ok_or_else(|| {
-            Error::new(ErrorKind::Invalid, format!("{text:.40} is not a worker's address"))
-        })
-    }
-}
-
-impl Serialize for Worker {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
-
-impl<'de> Deserialize<'de> for Worker {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?
-            .parse()
-            .map_err(|why: Error| de::Error::custom(why.message()))
+        Node(current::node_of(self.incarnation))
     }
 }
 

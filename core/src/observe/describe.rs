@@ -1,32 +1,12 @@
 //! Short text for a value of any type.
 
 use std::any::{Any, type_name};
-use std::fmt::{self, Debug, Write};
+use std::fmt::Debug;
 use std::marker::PhantomData;
 
-/// The most bytes of a value, a name or a message that an event holds.
-const LONGEST: usize = 200;
+use crate::text::cut;
 
 pub type Describe = fn(&dyn Any) -> String;
-
-/// Formats no further than can be shown.
-pub fn cut(text: fmt::Arguments<'_>) -> String {
-    struct Short(String);
-
-    impl Write for Short {
-        fn write_str(&mut self, text: &str) -> fmt::Result {
-            let fits = text.floor_char_boundary(LONGEST.saturating_sub(self.0.len()));
-            self.0.push_str(&text[..fits]);
-            if fits < text.len() { Err(fmt::Error) } else { Ok(()) }
-        }
-    }
-
-    let mut short = Short(String::with_capacity(32));
-    if short.write_fmt(text).is_err() {
-        short.0.push('…');
-    }
-    short.0
-}
 
 pub(crate) fn describe_debug<T: Debug + 'static>(value: &dyn Any) -> String {
     value.downcast_ref::<T>().map_or_else(String::new, |value| cut(format_args!("{value:?}")))

@@ -1,12 +1,9 @@
 //! The shape of a circuit or of a step, for drawing.
 
-use std::collections::HashMap;
 use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
 
-use crate::circuit::Graph;
-use crate::step::AnyStep;
 use crate::text::Escaped;
 
 /// The graph of a circuit or a step. Arrows point the way that values flow.
@@ -19,45 +16,19 @@ pub struct Diagram {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-enum Shape {
+pub(crate) enum Shape {
     Gate,
     Latch,
     Step,
 }
 
 impl Diagram {
-    pub(crate) fn of_circuit(name: &str, graph: &Graph) -> Self {
-        let mut diagram = Self { name: name.to_owned(), nodes: Vec::new(), edges: Vec::new() };
-        let mut latches = HashMap::new();
-        for (name, inputs, outputs) in graph.wiring() {
-            let gate = diagram.add(Shape::Gate, name);
-            for (&latch, is_input) in
-                inputs.iter().map(|it| (it, true)).chain(outputs.iter().map(|it| (it, false)))
-            {
-                let latch = *latches
-                    .entry(latch)
-                    .or_insert_with(|| diagram.add(Shape::Latch, graph.latch_name(latch)));
-                diagram.edges.push(if is_input { (latch, gate) } else { (gate, latch) });
-            }
-        }
-        diagram
+    pub(crate) fn new(name: &str) -> Self {
+        Self { name: name.to_owned(), nodes: Vec::new(), edges: Vec::new() }
     }
 
-    pub(crate) fn of_step(target: &AnyStep) -> Self {
-        let mut diagram =
-            Self { name: target.name().to_owned(), nodes: Vec::new(), edges: Vec::new() };
-        let mut numbers = HashMap::from([(target, diagram.add(Shape::Step, target.name()))]);
-        let mut unvisited = vec![target];
-        while let Some(step) = unvisited.pop() {
-            for dependency in step.dependencies() {
-                let from = *numbers.entry(dependency).or_insert_with(|| {
-                    unvisited.push(dependency);
-                    diagram.add(Shape::Step, dependency.name())
-                });
-                diagram.edges.push((from, numbers[step]));
-            }
-        }
-        diagram
+    pub(crate) fn connect(&mut self, from: usize, to: usize) {
+        self.edges.push((from, to));
     }
 
     /// Whether each edge joins two nodes, which one from elsewhere need not.
@@ -65,7 +36,7 @@ impl Diagram {
         self.edges.iter().all(|&(from, to)| from.max(to) < self.nodes.len())
     }
 
-    fn add(&mut self, shape: Shape, label: &str) -> usize {
+    pub(crate) fn add(&mut self, shape: Shape, label: &str) -> usize {
         self.nodes.push((shape, label.to_owned()));
         self.nodes.len() - 1
     }

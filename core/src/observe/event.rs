@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::describe::cut;
-use crate::text::Escaped;
+use crate::text::{Escaped, cut};
 use crate::{Error, ErrorKind};
 
 type Name = Cow<'static, str>;
@@ -173,17 +172,6 @@ pub enum EventKind {
         /// How many.
         count: u64,
     },
-}
-
-#[doc(hidden)]
-impl EventKind {
-    pub fn __timed(isolate: String, timing: Timing) -> Self {
-        Self::Timed { isolate, timing }
-    }
-
-    pub fn __worker_started(worker: crate::Worker) -> Self {
-        Self::WorkerStarted { worker }
-    }
 }
 
 /// Where an isolated call's time went.

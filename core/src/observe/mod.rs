@@ -4,26 +4,20 @@
 //! hears all that is beneath it too. With no listener, no scope or event is made.
 
 mod debug;
-mod describe;
+pub(crate) mod describe;
 mod diagram;
 mod event;
-mod observer;
-mod relay;
+pub(crate) mod observer;
+pub(crate) mod relay;
 mod spy;
-mod wrap;
+pub(crate) mod wrap;
 
 pub(crate) use debug::Printer;
 pub(crate) use describe::{Describe, describe_debug, describe_plainly};
 pub use diagram::Diagram;
+pub(crate) use diagram::Shape;
 pub use event::{Event, EventKind, Scope, ScopeKind, Timing};
+pub(crate) use observer::{Audience, Listener, Observer};
 pub use spy::Events;
-pub(crate) use wrap::observed;
 pub use wrap::{Observe, Observed};
-
-/// What the macros, the host and the guest SDK share.
-pub(crate) mod private {
-    pub use super::describe::{DebugValue, NamedValue, Shown, cut};
-    pub use super::observer::{Audience, Interest, Listener, Observer, now};
-    pub use super::relay::{Forwarder, Relay};
-    pub use super::wrap::{listened, start_call};
-}
+pub(crate) use wrap::{follow, observed};

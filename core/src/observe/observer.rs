@@ -94,10 +94,10 @@ type Listeners = SmallVec<[Arc<dyn Listener>; 2]>;
 
 /// What a scope that begins here inherits.
 #[derive(Clone, Default)]
-pub struct Audience(Arc<Seats>);
+pub struct Audience(Arc<AudienceState>);
 
 #[derive(Clone, Default)]
-struct Seats {
+struct AudienceState {
     scope: Option<Scope>,
     listeners: Listeners,
     /// For the scope alone.
@@ -132,9 +132,9 @@ impl Audience {
 
     /// The same with one more listener.
     pub fn and(audience: Option<Self>, listener: Arc<dyn Listener>) -> Self {
-        let mut seats = Arc::unwrap_or_clone(audience.unwrap_or_default().0);
-        seats.listeners.push(listener);
-        Self(Arc::new(seats))
+        let mut state = Arc::unwrap_or_clone(audience.unwrap_or_default().0);
+        state.listeners.push(listener);
+        Self(Arc::new(state))
     }
 
     /// The same, without keeping the listeners. It is for a guest's call, which the guest could
@@ -145,7 +145,11 @@ impl Audience {
             false => Arc::new(Arc::downgrade(listener)) as _,
         };
         let listeners = self.0.listeners.iter().map(loosen).collect();
-        Self(Arc::new(Seats { listeners, own: Listeners::new(), ..Seats::clone(&self.0) }))
+        Self(Arc::new(AudienceState {
+            listeners,
+            own: Listeners::new(),
+            ..AudienceState::clone(&self.0)
+        }))
     }
 
     /// Runs `work` with this on the thread, or with nobody.
@@ -243,8 +247,13 @@ impl Observer {
                 .and_then(|above| parent.in_span(|| is_wanted().then(|| span(&scope, above.id())))),
             None => is_wanted().then(|| span(&scope, Span::current().id())),
         };
-        let audience =
-            Audience(Arc::new(Seats { scope: Some(scope), listeners, own, span, interest }));
+        let audience = Audience(Arc::new(AudienceState {
+            scope: Some(scope),
+            listeners,
+            own,
+            span,
+            interest,
+        }));
         audience.emit_at(at, EventKind::Started);
         Self { audience, ended: AtomicBool::new(false) }
     }

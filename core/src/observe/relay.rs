@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::describe::cut;
 use super::observer::{Audience, Interest, Listener, Observer, now};
 use super::{Diagram, Event, EventKind, Scope, ScopeKind};
-use crate::value::cbor;
+use crate::cbor;
+use crate::text::cut;
 
 /// The number of the call's own scope.
 const CALL: u64 = 0;
@@ -23,7 +23,7 @@ const LARGEST: usize = 64 << 10;
 /// One event of the limit pays for this many bytes.
 const BYTES_PER_EVENT: usize = 512;
 /// Showing an event takes time for each scope above it.
-const DEEPEST: usize = 4 * crate::circuit::MAX_DEPTH;
+const DEEPEST: usize = 4 * crate::scope::MAX_DEPTH;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -151,14 +151,14 @@ pub struct Relay {
     sender: Arc<str>,
     /// Whether the sender is a host, which can speak of calls and of isolates.
     is_host: bool,
-    scopes: HashMap<u64, Told>,
+    scopes: HashMap<u64, RemoteScope>,
     events_left: u64,
     missed: u64,
     latest: Duration,
 }
 
 /// A scope of the sender's.
-struct Told {
+struct RemoteScope {
     observer: Observer,
     /// Its futures that have yet to end. Those that outlast it are zombies, which it still speaks for.
     loads: u64,
@@ -187,7 +187,7 @@ impl Relay {
 
     /// The listeners of the sender's scope of this number, or else of the call.
     pub fn audience(&self, scope: u64) -> &Audience {
-        self.scopes.get(&scope).map_or(&self.call, |told| told.observer.audience())
+        self.scopes.get(&scope).map_or(&self.call, |remote| remote.observer.audience())
     }
 
     /// How many scopes it keeps.
@@ -208,12 +208,12 @@ impl Relay {
             let cost = record.len().div_ceil(BYTES_PER_EVENT) as u64;
             let left = self.events_left.checked_sub(cost).filter(|_| record.len() <= LARGEST);
             self.events_left = left.unwrap_or(self.events_left);
-            let told = left.and_then(|_| {
+            let accepted = left.and_then(|_| {
                 self.tell(cbor::decode(&mut record).ok()?, |at| {
                     arrived.saturating_sub(sent.saturating_sub(at))
                 })
             });
-            self.missed += u64::from(told.is_none());
+            self.missed += u64::from(accepted.is_none());
         }
         self.missed += u64::from(unread > 0);
     }
@@ -235,7 +235,7 @@ impl Relay {
                 let what = (kind, cut(format_args!("{name}")).into(), Some(isolate));
                 let observer =
                     Observer::begin_at(self.latest, Some(self.audience(parent)), what, Vec::new());
-                self.scopes.insert(scope, Told { observer, loads: 0 });
+                self.scopes.insert(scope, RemoteScope { observer, loads: 0 });
             }
             Record::Event { scope, mut kind, .. } => {
                 kind.trim();
@@ -253,7 +253,7 @@ impl Relay {
                         return None;
                     }
                     (
-                        Some(Told { observer, loads }),
+                        Some(RemoteScope { observer, loads }),
                         Completed { .. } | Failed { .. } | Cancelled,
                     ) => {
                         observer.end_at(self.latest, kind);
@@ -261,7 +261,7 @@ impl Relay {
                             self.scopes.remove(&scope);
                         }
                     }
-                    (Some(Told { observer, loads }), _) => {
+                    (Some(RemoteScope { observer, loads }), _) => {
                         match kind {
                             LatchLoaded { .. } => *loads += 1,
                             LatchCompleted { .. }
@@ -286,7 +286,7 @@ impl Relay {
 
 impl Drop for Relay {
     fn drop(&mut self) {
-        let mut open: Vec<_> = self.scopes.drain().map(|(_, told)| told.observer).collect();
+        let mut open: Vec<_> = self.scopes.drain().map(|(_, remote)| remote.observer).collect();
         // Children before their parents.
         open.sort_by_key(|observer| std::cmp::Reverse(observer.audience().scope().map(Scope::id)));
         drop(open);

@@ -11,8 +11,6 @@ use super::debug::Printer;
 use super::observer::{Audience, Listener, Observer};
 use super::{Events, ScopeKind};
 use crate::Result;
-use crate::handle::{Method, Object, Reply, Request};
-use crate::value::Payload;
 
 /// Listens to every circuit, step and call that a future runs. A [`Circuit`](crate::Circuit) has
 /// these methods of its own.
@@ -85,7 +83,7 @@ pub(crate) async fn observed<T>(
 }
 
 /// The work is dropped before its observer, so that its children end first.
-async fn follow<T>(
+pub(crate) async fn follow<T>(
     observer: Option<Observer>,
     work: impl Future<Output = Result<T>>,
     describe: fn(&T) -> String,
@@ -94,21 +92,4 @@ async fn follow<T>(
     let outcome = poll_fn(|cx| Audience::over(audience, || work.as_mut().poll(cx))).await;
     observer.iter().for_each(|observer| observer.end(outcome.as_ref(), describe));
     outcome
-}
-
-/// Begins a call, as a scope if anybody listens. A guest's calls are made scopes by its host.
-pub fn start_call(object: Arc<dyn Object>, method: &Method, request: Request) -> Reply {
-    if cfg!(target_family = "wasm") || !Observer::is_wanted() {
-        return object.start(method, request);
-    }
-    let describe = |result: &Payload| format!("({} bytes)", result.size());
-    let observer =
-        Observer::begin(ScopeKind::Call, object.title(&method.name, &request), Vec::new());
-    match Audience::over(Some(observer.audience()), || object.start(method, request)) {
-        Reply::Ready(outcome) => {
-            observer.end(outcome.as_ref(), describe);
-            Reply::Ready(outcome)
-        }
-        Reply::Later(reply) => Reply::later(follow(Some(observer), reply, describe)),
-    }
 }

@@ -24,6 +24,7 @@ mod runner;
 
 use std::any::TypeId;
 use std::borrow::Cow;
+use std::collections::HashMap;
 use std::fmt;
 use std::marker::PhantomData;
 use std::ops::Deref;
@@ -34,6 +35,7 @@ pub use define::Define;
 pub use plan::Run;
 pub use runner::Runner;
 
+use crate::observe::{Diagram, Shape};
 use crate::{MaybeSend, MaybeSync};
 
 /// What a step can give. Each dependant gets a clone, so put what is large or unique in an `Arc`.
@@ -105,8 +107,20 @@ impl AnyStep {
     }
 
     /// The graph of it and all that it needs.
-    pub fn diagram(&self) -> crate::observe::Diagram {
-        crate::observe::Diagram::of_step(self)
+    pub fn diagram(&self) -> Diagram {
+        let mut diagram = Diagram::new(self.name());
+        let mut nodes = HashMap::from([(self, diagram.add(Shape::Step, self.name()))]);
+        let mut unvisited = vec![self];
+        while let Some(step) = unvisited.pop() {
+            for dependency in step.dependencies() {
+                let from = *nodes.entry(dependency).or_insert_with(|| {
+                    unvisited.push(dependency);
+                    diagram.add(Shape::Step, dependency.name())
+                });
+                diagram.connect(from, nodes[step]);
+            }
+        }
+        diagram
     }
 }
 
@@ -129,10 +143,10 @@ impl Drop for Definition {
     fn drop(&mut self) {
         // A body can hold its dependencies too.
         self.body = None;
-        let mut doomed = std::mem::take(&mut self.dependencies);
-        while let Some(AnyStep(step)) = doomed.pop() {
+        let mut to_drop = std::mem::take(&mut self.dependencies);
+        while let Some(AnyStep(step)) = to_drop.pop() {
             if let Some(mut last) = Arc::into_inner(step) {
-                doomed.append(&mut last.dependencies);
+                to_drop.append(&mut last.dependencies);
             }
         }
     }

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 
 use super::body::no_value;
 use super::runner::{State, within};
-use super::{AnyStep, Body, Output, Runner, Value};
+use super::{AnyStep, Body, Output, Runner, Step, Value};
 use crate::scope::{self, Parent};
 use crate::send::BoxFuture;
 use crate::{Error, ErrorKind, Result};
@@ -46,6 +46,23 @@ struct Needed {
     missing: usize,
     /// The first is the one through which it was found.
     dependants: SmallVec<[usize; 2]>,
+}
+
+impl Runner {
+    /// Gives a step's value, after running whatever it needs that has not run.
+    ///
+    /// # Errors
+    ///
+    /// The first error of any such step, with the chain of steps that needed it on its path. Steps
+    /// that were running beside it pause, until another `run` needs them or the runner is dropped.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping it cancels the running steps that no other `run` needs. They have had their one
+    /// run, and so fail as [`Cancelled`](ErrorKind::Cancelled) from then on.
+    pub fn run<T: Value>(&self, step: &Step<T>) -> Run<T> {
+        Run::new(self.clone(), step.any.clone())
+    }
 }
 
 impl<T> Run<T> {

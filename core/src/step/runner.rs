@@ -9,8 +9,9 @@ use futures::future::Shared;
 use futures::{FutureExt, TryFutureExt};
 
 use super::body::caught;
-use super::{AnyStep, Body, Output, Run, Step, Value};
+use super::{AnyStep, Body, Output, Step, Value};
 use crate::circuit::{Content, Load};
+use crate::error::RawError;
 use crate::observe::{ScopeKind, observed};
 use crate::scope::Parent;
 use crate::send::{BoxFuture, recover, shared_dyn};
@@ -70,21 +71,6 @@ impl Runner {
         F: Future<Output = Result<Output>> + MaybeSend + 'static,
     {
         Self { wrapper: Some(Arc::new(move |body| Box::pin(wrapper(body)))), ..Self::default() }
-    }
-
-    /// Gives a step's value, after running whatever it needs that has not run.
-    ///
-    /// # Errors
-    ///
-    /// The first error of any such step, with the chain of steps that needed it on its path. Steps
-    /// that were running beside it pause, until another `run` needs them or the runner is dropped.
-    ///
-    /// # Cancel safety
-    ///
-    /// Dropping it cancels the running steps that no other `run` needs. They have had their one
-    /// run, and so fail as [`Cancelled`](ErrorKind::Cancelled) from then on.
-    pub fn run<T: Value>(&self, step: &Step<T>) -> Run<T> {
-        Run::new(self.clone(), step.any.clone())
     }
 
     /// Gives a step a value, or a future of one, in place of its body and its dependencies.
@@ -150,7 +136,7 @@ fn share(step: AnyStep, work: impl Future<Output = Result<Output>> + MaybeSend +
 }
 
 pub(super) fn within(error: Error, step: &AnyStep) -> Error {
-    error.__within(Frame::__step(step.name().to_owned()))
+    error.within(Frame::Step { name: step.name().to_owned() })
 }
 
 impl fmt::Debug for Runner {

@@ -1,6 +1,7 @@
-//! Everything that tunes a host, built in code or read from TOML.
+//! Everything that tunes a host, built in code or read from TOML. It uses no other part of the host.
 
 mod file;
+pub(crate) mod grants;
 mod names;
 mod rule;
 mod section;
@@ -9,7 +10,9 @@ mod sections;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::Path;
+use std::sync::Arc;
 
+pub use grants::{Dir, Endpoint, HttpHost};
 use isolatch_core::{Error, ErrorKind, Result};
 pub(crate) use names::anchor_path;
 pub(crate) use rule::show_size;
@@ -21,8 +24,6 @@ pub use sections::{
     CacheConfig, GrantOverrides, Grants, LimitOverrides, Limits, NodeConfig, PoolConfig,
     PoolOverrides,
 };
-
-pub use crate::grants::{Dir, Endpoint, HttpHost};
 
 /// A host's settings. Its `Display` is a TOML file, with a comment on each key.
 ///
@@ -65,6 +66,8 @@ pub struct GuestConfig {
 /// The settings that apply to one guest.
 #[derive(Clone, Debug)]
 pub(crate) struct Policy {
+    /// Its name.
+    pub guest: Arc<str>,
     pub pool: PoolConfig,
     pub limits: Limits,
     pub grants: Grants,
@@ -89,7 +92,7 @@ impl Config {
     /// The settings for a guest, or with `None` for any guest that has no exceptions.
     pub(crate) fn policy(&self, guest: Option<&str>) -> Policy {
         let (pool, limits, grants) = (self.pool.clone(), self.limits.clone(), self.grants.clone());
-        let mut policy = Policy { pool, limits, grants };
+        let mut policy = Policy { guest: guest.unwrap_or_default().into(), pool, limits, grants };
         if let Some(guest) = guest.and_then(|name| self.guests.get(name)) {
             guest.pool.apply(&mut policy.pool);
             guest.limits.apply(&mut policy.limits);

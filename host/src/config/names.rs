@@ -1,6 +1,6 @@
 //! The rules for names of nodes, guests and services, and for anchors' paths.
 
-use isolatch_core::__private::needs_escape;
+use isolatch_core::unstable::text::needs_escape;
 
 use super::rule::{Fault, Input, Rule, quoted};
 

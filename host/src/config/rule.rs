@@ -7,14 +7,14 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use isolatch_core::__private::listing;
+use isolatch_core::unstable::text::listing;
 use isolatch_core::{Error, ErrorKind};
 use toml::Spanned;
 use toml::de::{DeString, DeValue};
 
 use toml_writer::ToTomlValue;
 
-use crate::grants::Dir;
+use super::grants::Dir;
 
 /// A value in a file.
 #[derive(Clone, Copy)]

@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use isolatch_core::__private::MAX_NESTING;
+use isolatch_core::unstable::cbor::MAX_NESTING;
 
+use super::grants::{Dir, Endpoint, HttpHost};
 use super::names::{AnchorPath, Name, NodeName};
 use super::rule::{
     Count, Directory, Fault, Flag, Granted, Input, List, Or, Parsed, Rule, Size, Time, Variable,
     Variables,
 };
 use super::section::{Entry, Section, section};
-use crate::grants::{Dir, Endpoint, HttpHost};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;

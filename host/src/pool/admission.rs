@@ -13,11 +13,11 @@ use tokio::time::timeout_at;
 
 use super::Pool;
 use super::lending::Lender;
-use super::queue::{Admitted, Arrival, Lane, Queue, Turn, Which};
+use super::queue::{Admitted, Arrival, Lane, Pick, Queue, Waiter};
 use super::stats::{Stats, Totals};
 use crate::config::Policy;
-use crate::meters::{CallMeter, Meters};
-use crate::sandbox::{Link, Share};
+use crate::instance::{Code, IsolateState, NestedPermit};
+use crate::stats::CallMeter;
 
 pub struct Admission {
     size: usize,
@@ -33,7 +33,7 @@ struct State {
     queue: Queue,
     loans: BTreeMap<Arrival, Loan>,
     /// When a slot last went to a call in the queue.
-    handed_on: Option<Instant>,
+    slot_passed: Option<Instant>,
     closed: bool,
     totals: Totals,
 }
@@ -41,17 +41,17 @@ struct State {
 /// The use of another call's slot, while that call waits on a host object.
 struct Loan {
     /// A place among the lender's `limits.nested_calls`.
-    share: Share,
+    nested: NestedPermit,
     /// When it was made, if only a stall suggested that the lender waits for this call.
     guessed: Option<Instant>,
 }
 
 impl State {
     /// Passes a slot that has come free to the next in line.
-    fn hand_on(&mut self) -> Option<Turn> {
+    fn pass_slot(&mut self) -> Option<Waiter> {
         let next = self.queue.pop();
         match next {
-            Some(_) => self.handed_on = Some(Instant::now()),
+            Some(_) => self.slot_passed = Some(Instant::now()),
             None => self.running -= 1,
         }
         next
@@ -83,17 +83,17 @@ impl Admission {
     }
 
     /// Lets a queued call in on a loan, unless there are `most` already. Says whether it did.
-    pub fn lend(&self, which: Which, share: Share, most: usize) -> bool {
+    pub fn lend(&self, pick: Pick, nested: NestedPermit, most: usize) -> bool {
         let mut state = self.state.lock();
         if state.loans.len() >= most {
             return false;
         }
-        let Some((arrival, turn)) = state.queue.take(which) else { return false };
-        let guessed = (which != Which::FromHostTask).then(Instant::now);
-        state.loans.insert(arrival, Loan { share, guessed });
+        let Some((arrival, turn)) = state.queue.take(pick) else { return false };
+        let guessed = (pick != Pick::FromHostTask).then(Instant::now);
+        state.loans.insert(arrival, Loan { nested, guessed });
         state.nested += 1;
         drop(state);
-        // If its ticket is being dropped, that ends the loan.
+        // If its permit is being dropped, that ends the loan.
         let _ = turn.send(Admitted::Loan);
         true
     }
@@ -102,8 +102,8 @@ impl Admission {
     pub fn is_stalled(&self, stall: Duration) -> bool {
         let state = self.state.lock();
         let guesses = state.loans.values().filter_map(|loan| loan.guessed);
-        let patience = stall * (1 + guesses.clone().count() as u32);
-        guesses.chain(state.handed_on).max().is_none_or(|moved| moved.elapsed() >= patience)
+        let timeout = stall * (1 + guesses.clone().count() as u32);
+        guesses.chain(state.slot_passed).max().is_none_or(|moved| moved.elapsed() >= timeout)
     }
 
     /// Counts a call that failed before it could ask for a slot.
@@ -133,7 +133,7 @@ impl Admission {
 
 /// A call's claim on the pool: a place in the queue, and then a slot. Dropping it gives up either,
 /// and counts the call.
-pub struct Ticket {
+pub struct Permit {
     pool: Pool,
     claim: Claim,
     /// Until the call says otherwise, it was cancelled.
@@ -153,13 +153,30 @@ enum Claim {
     Loan(Arrival),
     /// Its parent holds a slot. If it waited for one of its own, nesting could deadlock.
     Nested {
-        _share: Share,
+        _nested: NestedPermit,
     },
 }
 
-impl Ticket {
-    /// Takes a slot, or else a place in the lane.
-    pub fn take(pool: &Pool, lane: Lane, policy: &Policy) -> Result<Self> {
+impl Permit {
+    /// Takes a slot, or else a place in the lane. A nested call needs neither.
+    pub fn request(
+        pool: &Pool,
+        lane: Lane,
+        code: &Code,
+        nested: Option<NestedPermit>,
+    ) -> Result<Self> {
+        let mut permit = match nested {
+            Some(_nested) => {
+                pool.0.admission.state.lock().nested += 1;
+                Self::new(pool, Claim::Nested { _nested })
+            }
+            None => Self::take(pool, lane, &code.policy)?,
+        };
+        permit.meter = Some(CallMeter::new(&code.meters, permit.is_queued()));
+        Ok(permit)
+    }
+
+    fn take(pool: &Pool, lane: Lane, policy: &Policy) -> Result<Self> {
         let admission = &pool.0.admission;
         let mut state = admission.state.lock();
         if state.closed {
@@ -190,11 +207,6 @@ impl Ticket {
         Ok(Self::new(pool, Claim::Queued { lane, arrival, turn }))
     }
 
-    pub fn nested(pool: &Pool, share: Share) -> Self {
-        pool.0.admission.state.lock().nested += 1;
-        Self::new(pool, Claim::Nested { _share: share })
-    }
-
     fn new(pool: &Pool, claim: Claim) -> Self {
         let waited = matches!(claim, Claim::Slot).then_some(Duration::ZERO);
         Self {
@@ -207,39 +219,34 @@ impl Ticket {
         }
     }
 
-    pub fn metered(mut self, meters: &Arc<Meters>) -> Self {
-        self.meter = Some(CallMeter::new(meters, self.is_queued()));
-        self
-    }
-
     pub fn is_queued(&self) -> bool {
         matches!(self.claim, Claim::Queued { .. })
     }
 
-    /// Offers its slot to other calls, for whenever the guest in `link` waits on a host object.
+    /// Offers its slot to other calls, for whenever the guest in `isolate` waits on a host object.
     /// A nested call has none to offer: its parent's offer covers it.
-    pub fn lender(&self, link: &Arc<Link>) -> Option<Lender> {
-        let shares = match &self.claim {
+    pub fn lender(&self, isolate: &Arc<IsolateState>) -> Option<Lender> {
+        let permits = match &self.claim {
             Claim::Slot => None,
             Claim::Loan(arrival) => {
                 let state = self.pool.0.admission.state.lock();
-                Some(state.loans.get(arrival)?.share.semaphore().clone())
+                Some(state.loans.get(arrival)?.nested.semaphore().clone())
             }
             Claim::Queued { .. } | Claim::Nested { .. } => return None,
         };
-        Some(Lender::enrol(&self.pool, link, shares))
+        Some(Lender::register(&self.pool, isolate, permits))
     }
 
-    /// Waits for the slot, for at most `patience` since it joined the queue.
-    pub async fn admitted(&mut self, patience: Option<Duration>) -> Result<()> {
+    /// Waits for the slot, for at most `timeout` since it joined the queue.
+    pub async fn admitted(&mut self, timeout: Option<Duration>) -> Result<()> {
         let Claim::Queued { arrival, ref mut turn, .. } = self.claim else { return Ok(()) };
-        let admitted = match patience {
-            Some(patience) => timeout_at((arrival.at + patience).into(), turn).await.ok(),
+        let admitted = match timeout {
+            Some(timeout) => timeout_at((arrival.at + timeout).into(), turn).await.ok(),
             None => Some(turn.await),
         };
         let waited = *self.waited.insert(arrival.at.elapsed());
-        if let Some(patience) = patience.filter(|&patience| waited >= patience) {
-            let message = format!("no slot came free within `pool.queue_timeout` of {patience:?}");
+        if let Some(timeout) = timeout.filter(|&timeout| waited >= timeout) {
+            let message = format!("no slot came free within `pool.queue_timeout` of {timeout:?}");
             return Err(Error::new(ErrorKind::Overloaded, message));
         }
         self.claim = match admitted {
@@ -256,7 +263,7 @@ impl Ticket {
     }
 }
 
-impl Drop for Ticket {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.meter.take().into_iter().for_each(|it| it.end(self.failure, self.waited, self.ran));
         let admission = &self.pool.0.admission;
@@ -276,7 +283,7 @@ impl Drop for Ticket {
                 self.pool.0.lenders.wake();
                 None
             }
-            Claim::Queued { .. } | Claim::Slot => state.hand_on(),
+            Claim::Queued { .. } | Claim::Slot => state.pass_slot(),
             Claim::Loan(_) | Claim::Nested { .. } => {
                 state.nested -= 1;
                 None
@@ -285,7 +292,7 @@ impl Drop for Ticket {
         let closed = state.closed;
         drop(state);
         if let Some(next) = next {
-            // If its ticket is being dropped, that passes the slot on.
+            // If its permit is being dropped, that passes the slot on.
             let _ = next.send(Admitted::OwnSlot);
         }
         if closed {
@@ -300,16 +307,16 @@ mod tests {
 
     use super::*;
 
-    fn admitted(ticket: &mut Ticket) -> bool {
-        ticket.admitted(None).now_or_never().is_some()
+    fn admitted(permit: &mut Permit) -> bool {
+        permit.admitted(None).now_or_never().is_some()
     }
 
     fn pool_of_one() -> Pool {
         Pool::new(1, Handle::current())
     }
 
-    fn take(pool: &Pool, lane: Lane) -> Ticket {
-        Ticket::take(pool, lane, &crate::Config::default().policy(None)).unwrap()
+    fn take(pool: &Pool, lane: Lane) -> Permit {
+        Permit::take(pool, lane, &crate::Config::default().policy(None)).unwrap()
     }
 
     #[tokio::test]
@@ -325,19 +332,19 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_loan_that_is_never_taken_up_gives_back_its_share_and_no_slot() {
+    async fn a_loan_that_is_never_taken_up_gives_back_its_permit_and_no_slot() {
         let (pool, lane) = (pool_of_one(), Lane::new());
         let [_running, borrower, mut third] = [(); 3].map(|()| take(&pool, lane));
-        let shares = Arc::new(tokio::sync::Semaphore::new(1));
+        let permits = Arc::new(tokio::sync::Semaphore::new(1));
         assert!(pool.0.admission.lend(
-            Which::Oldest,
-            shares.clone().try_acquire_owned().unwrap(),
+            Pick::Oldest,
+            permits.clone().try_acquire_owned().unwrap(),
             1
         ));
         assert_eq!(pool.stats().nested, 1);
         drop(borrower);
         assert!(!admitted(&mut third));
-        assert_eq!((pool.stats().nested, shares.available_permits()), (0, 1));
+        assert_eq!((pool.stats().nested, permits.available_permits()), (0, 1));
     }
 
     #[tokio::test]

@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
 use super::Pool;
-use super::queue::Which;
-use crate::sandbox::{HostWait, Link};
+use super::queue::Pick;
+use crate::instance::{HostWait, IsolateState};
 
 /// How long the pool must be stalled for a call that was made after the wait began.
 const STALL: Duration = Duration::from_millis(10);
@@ -31,16 +31,16 @@ const INTERVAL: Duration = Duration::from_millis(5);
 /// The running calls that have made calls of their own.
 #[derive(Default)]
 pub struct Lenders {
-    all: Mutex<BTreeMap<u64, Enrolled>>,
-    enrolled: AtomicU64,
+    all: Mutex<BTreeMap<u64, Registered>>,
+    registered: AtomicU64,
     changed: Notify,
 }
 
 #[derive(Clone)]
-struct Enrolled {
-    link: Arc<Link>,
+struct Registered {
+    isolate: Arc<IsolateState>,
     /// Those of the loan that the call itself runs on, so that a chain of loans has one bound.
-    shares: Option<Arc<Semaphore>>,
+    permits: Option<Arc<Semaphore>>,
 }
 
 impl Lenders {
@@ -59,10 +59,14 @@ pub struct Lender {
 }
 
 impl Lender {
-    pub fn enrol(pool: &Pool, link: &Arc<Link>, shares: Option<Arc<Semaphore>>) -> Self {
+    pub fn register(
+        pool: &Pool,
+        isolate: &Arc<IsolateState>,
+        permits: Option<Arc<Semaphore>>,
+    ) -> Self {
         let lenders = &pool.0.lenders;
-        let key = lenders.enrolled.fetch_add(1, Ordering::Relaxed);
-        lenders.all.lock().insert(key, Enrolled { link: link.clone(), shares });
+        let key = lenders.registered.fetch_add(1, Ordering::Relaxed);
+        lenders.all.lock().insert(key, Registered { isolate: isolate.clone(), permits });
         if pool.0.admission.has_queue() {
             lenders.wake();
         }
@@ -94,27 +98,27 @@ fn lend(pool: &Pool) {
     let admission = &pool.0.admission;
     let lenders: Vec<_> = pool.0.lenders.all.lock().values().cloned().collect();
     let mut waiting: Vec<_> =
-        lenders.iter().filter_map(|lender| Some((lender, lender.link.host_wait()?))).collect();
+        lenders.iter().filter_map(|lender| Some((lender, lender.isolate.host_wait()?))).collect();
     // In a chain of calls, it is the last that holds up the rest.
     waiting.sort_by_key(|(_, wait)| Reverse(wait.since));
 
-    let offer = |lender: &Enrolled, wait: &HostWait, which| {
-        let share = lender.shares.as_ref().unwrap_or(&wait.shares).clone().try_acquire_owned();
+    let offer = |lender: &Registered, wait: &HostWait, pick| {
+        let nested = lender.permits.as_ref().unwrap_or(&wait.permits).clone().try_acquire_owned();
         // Loans can outlive their lenders, so the pool as a whole has a bound too.
-        let most = admission.size() * lender.link.limits().nested_calls;
-        share.is_ok_and(|share| admission.lend(which, share, most))
+        let most = admission.size() * lender.isolate.limits().nested_calls;
+        nested.is_ok_and(|nested| admission.lend(pick, nested, most))
     };
     for (lender, wait) in &waiting {
-        while offer(lender, wait, Which::FromHostTask) {}
+        while offer(lender, wait, Pick::FromHostTask) {}
     }
 
-    let guess = |stall, which: fn(Instant) -> Which| {
+    let guess = |stall, pick: fn(Instant) -> Pick| {
         let mut stuck =
             waiting.iter().filter(|(_, wait)| wait.only_waits && wait.since.elapsed() >= stall);
         admission.is_stalled(stall)
-            && stuck.any(|(lender, wait)| offer(lender, wait, which(wait.since)))
+            && stuck.any(|(lender, wait)| offer(lender, wait, pick(wait.since)))
     };
-    if !guess(STALL, Which::MadeAfter) {
-        guess(LONG_STALL, |_| Which::Oldest);
+    if !guess(STALL, Pick::MadeAfter) {
+        guess(LONG_STALL, |_| Pick::Oldest);
     }
 }

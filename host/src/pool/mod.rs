@@ -1,14 +1,18 @@
-//! The pool: admits calls, gives each an isolate, and sees it to its end.
+//! The pool admits calls, gives each an instance, and sees it to its end.
+//!
+//! It may use `instance` and the folders before that.
 
 mod admission;
-mod deployment;
-mod job;
+mod call;
+mod idle;
+mod in_place;
 mod lending;
 mod queue;
-mod running;
-mod shelf;
+mod record;
+pub(crate) mod reply;
 mod stats;
 mod stopwatch;
+mod version;
 
 use std::fmt;
 use std::sync::Arc;
@@ -16,17 +20,19 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use admission::Admission;
-pub(crate) use deployment::Deployment;
-pub(crate) use job::Job;
+pub(crate) use call::RegisterWorker;
+pub(crate) use in_place::CallSpeed;
+use isolatch_core::{Error, ErrorKind};
 use lending::Lenders;
 pub use stats::Stats;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
+pub(crate) use version::{Version, WorkerRunner};
 
 use crate::threads::spawn;
 
-const NESTED_FROM_ABROAD: usize = 256;
+const REMOTE_NESTED_CALLS: usize = 256;
 
 /// The calls of one [`Host`](crate::Host), running and queued.
 #[derive(Clone)]
@@ -38,10 +44,10 @@ struct Shared {
     runtime: Handle,
     /// Fires when a shutdown's grace period is over.
     stopped: CancellationToken,
-    /// Instances on the shelves of all guests.
+    /// The idle instances of all guests.
     idle: Arc<AtomicUsize>,
     /// Places for nested calls whose parents are on other hosts.
-    abroad: Arc<Semaphore>,
+    remote_nested: Arc<Semaphore>,
 }
 
 impl Pool {
@@ -53,7 +59,7 @@ impl Pool {
             runtime,
             stopped,
             idle,
-            abroad: Arc::new(Semaphore::new(NESTED_FROM_ABROAD)),
+            remote_nested: Arc::new(Semaphore::new(REMOTE_NESTED_CALLS)),
         }));
         pool.0.runtime.spawn(lending::run(pool.clone()));
         pool
@@ -84,6 +90,12 @@ impl Pool {
         });
         // It fails only if the runtime has stopped, and then nothing runs.
         let _ = drain.await;
+    }
+
+    /// Waits until a shutdown's grace period is over, and gives the error of the calls that are left.
+    async fn stopped(&self) -> Error {
+        self.0.stopped.cancelled().await;
+        Error::new(ErrorKind::Cancelled, "the host shut down before the call ended")
     }
 
     /// Runs a task to its end on the pool's threads.

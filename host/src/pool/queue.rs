@@ -34,11 +34,11 @@ pub enum Admitted {
 }
 
 /// Tells a call that it may run.
-pub type Turn = oneshot::Sender<Admitted>;
+pub type Waiter = oneshot::Sender<Admitted>;
 
 /// Which call to take out of turn. Each means the first that fits.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Which {
+pub enum Pick {
     FromHostTask,
     MadeAfter(Instant),
     Oldest,
@@ -47,7 +47,7 @@ pub enum Which {
 #[derive(Default)]
 pub struct Queue {
     /// No lane in here is empty.
-    lanes: BTreeMap<Lane, BTreeMap<Arrival, Turn>>,
+    lanes: BTreeMap<Lane, BTreeMap<Arrival, Waiter>>,
     /// The calls that tasks on the host's own runtime have made.
     from_host_tasks: BTreeMap<Arrival, Lane>,
     served_last: Lane,
@@ -67,35 +67,35 @@ impl Queue {
         self.lanes.get(&lane).map_or(0, BTreeMap::len)
     }
 
-    pub fn push(&mut self, lane: Lane, turn: Turn, is_from_host_task: bool) -> Arrival {
+    pub fn push(&mut self, lane: Lane, waiter: Waiter, is_from_host_task: bool) -> Arrival {
         self.arrivals += 1;
         let arrival = Arrival { at: Instant::now(), number: self.arrivals };
-        self.lanes.entry(lane).or_default().insert(arrival, turn);
+        self.lanes.entry(lane).or_default().insert(arrival, waiter);
         if is_from_host_task {
             self.from_host_tasks.insert(arrival, lane);
         }
         arrival
     }
 
-    pub fn remove(&mut self, lane: Lane, arrival: Arrival) -> Option<Turn> {
+    pub fn remove(&mut self, lane: Lane, arrival: Arrival) -> Option<Waiter> {
         let waiters = self.lanes.get_mut(&lane)?;
-        let turn = waiters.remove(&arrival);
+        let waiter = waiters.remove(&arrival);
         if waiters.is_empty() {
             self.lanes.remove(&lane);
         }
         self.from_host_tasks.remove(&arrival);
-        turn
+        waiter
     }
 
     /// Takes the next in line.
-    pub fn pop(&mut self) -> Option<Turn> {
+    pub fn pop(&mut self) -> Option<Waiter> {
         let later = self.lanes.range(Lane(self.served_last.0 + 1)..);
         let (&lane, waiters) = later.chain(&self.lanes).next()?;
         self.served_last = lane;
         self.remove(lane, *waiters.keys().next()?)
     }
 
-    pub fn take(&mut self, which: Which) -> Option<(Arrival, Turn)> {
+    pub fn take(&mut self, pick: Pick) -> Option<(Arrival, Waiter)> {
         let first_from = |earliest: Option<Arrival>| {
             let firsts = self.lanes.iter().filter_map(|(lane, waiters)| {
                 let earliest = earliest.as_ref().or(waiters.keys().next())?;
@@ -103,10 +103,10 @@ impl Queue {
             });
             firsts.min()
         };
-        let (&arrival, &lane) = match which {
-            Which::FromHostTask => self.from_host_tasks.first_key_value(),
-            Which::MadeAfter(at) => first_from(Some(Arrival { at, number: 0 })),
-            Which::Oldest => first_from(None),
+        let (&arrival, &lane) = match pick {
+            Pick::FromHostTask => self.from_host_tasks.first_key_value(),
+            Pick::MadeAfter(at) => first_from(Some(Arrival { at, number: 0 })),
+            Pick::Oldest => first_from(None),
         }?;
         Some((arrival, self.remove(lane, arrival)?))
     }

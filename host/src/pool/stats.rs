@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use isolatch_core::ErrorKind;
 use serde::Serialize;
 
-use crate::durations::{Durations, Summary};
+use crate::stats::{Durations, Summary};
 
 /// A snapshot from [`Pool::stats`](super::Pool::stats). The totals include nested calls.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -13,7 +13,7 @@ use crate::durations::{Durations, Summary};
 pub struct Stats {
     /// Calls that hold a slot.
     pub running: usize,
-    /// Nested calls under way, which run on their parents' slots, and calls that run on the slot of a
+    /// Nested calls under way, pick run on their parents' slots, and calls that run on the slot of a
     /// guest that waits on a host object.
     pub nested: usize,
     /// Calls that wait for a slot.

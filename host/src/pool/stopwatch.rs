@@ -3,22 +3,23 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use isolatch_core::__private::Audience;
-use isolatch_core::observe::{EventKind, Timing};
+use isolatch_core::observe::Timing;
+use isolatch_core::unstable::events::Audience;
+use isolatch_core::unstable::new;
 
-use crate::sandbox::Link;
+use crate::instance::IsolateState;
 
 pub struct Stopwatch {
     audience: Audience,
-    link: Arc<Link>,
-    isolate: Arc<str>,
+    isolate: Arc<IsolateState>,
+    name: Arc<str>,
     timing: Timing,
 }
 
 impl Stopwatch {
     /// For a call that got its isolate just now, having asked for it at `asked`.
     pub fn start(
-        link: &Arc<Link>,
+        isolate: &Arc<IsolateState>,
         call: u64,
         audience: Audience,
         queueing: Duration,
@@ -27,9 +28,9 @@ impl Stopwatch {
         let mut timing = Timing::default();
         (timing.queueing, timing.instantiating) = (queueing, asked.elapsed());
         Box::new(Self {
-            isolate: link.hear(call, audience.clone()),
+            name: isolate.relay_events(call, audience.clone()),
             audience,
-            link: link.clone(),
+            isolate: isolate.clone(),
             timing,
         })
     }
@@ -38,7 +39,7 @@ impl Stopwatch {
         let start = Instant::now();
         let result = guest();
         let end = Instant::now();
-        let instantiated = self.link.instantiated.get().map_or(end, |&at| at.clamp(start, end));
+        let instantiated = self.isolate.instantiated.get().map_or(end, |&at| at.clamp(start, end));
         self.timing.instantiating += instantiated - start;
         self.timing.running += end - instantiated;
         result
@@ -46,8 +47,8 @@ impl Stopwatch {
 
     /// `total` is the time since the call asked for its isolate.
     pub fn stop(self, total: Duration) {
-        let Self { audience, isolate, mut timing, .. } = self;
+        let Self { audience, name, mut timing, .. } = self;
         timing.waiting = total.saturating_sub(timing.instantiating + timing.running);
-        audience.emit(EventKind::__timed(String::from(&*isolate), timing));
+        audience.emit(new::timed(name.to_string(), timing));
     }
 }

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 
-use isolatch_core::__private::cut;
 use isolatch_core::observe::{Scope, ScopeKind, Timing};
+use isolatch_core::unstable::text::cut;
 
 use super::{Kind, Phases, Row};
-use crate::durations::Durations;
+use crate::stats::Durations;
 
 /// The host has this many names, and guests as many again, so that they cannot crowd its out.
 const NAMES: usize = 1_000;

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::Row;
 use super::layout::{Bar, Layout};
 use super::timeline::Outcome;
-use crate::durations::nanoseconds;
+use crate::stats::nanoseconds;
 
 pub fn trace(Layout { statistics, bars, .. }: &Layout) -> String {
     // One at a time, since a tree of them all would take many times the memory of its text.

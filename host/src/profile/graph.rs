@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use isolatch_core::__private::cut;
 use isolatch_core::observe::Diagram;
+use isolatch_core::unstable::text::cut;
 use serde::{Deserialize, Serialize};
 
 use super::catalogue::unindexed;

@@ -9,7 +9,7 @@ use super::graph::Graph;
 use super::recorder::Snapshot;
 use super::timeline::{Outcome, Span};
 use super::{Kind, Statistics};
-use crate::durations::nanoseconds;
+use crate::stats::nanoseconds;
 
 pub struct Layout {
     pub statistics: Statistics,

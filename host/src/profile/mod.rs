@@ -15,8 +15,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use graph::Graph;
-use isolatch_core::__private::{Interest, Listener, listened};
 use isolatch_core::observe::{Diagram, Event, Observed, Scope};
+use isolatch_core::unstable::events::{Interest, Listener, listened};
 use layout::Layout;
 use parking_lot::Mutex;
 use recorder::Recorder;

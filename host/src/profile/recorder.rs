@@ -6,15 +6,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use isolatch_core::__private::now;
 use isolatch_core::ErrorKind;
 use isolatch_core::observe::{Event, EventKind, Scope};
+use isolatch_core::unstable::events::now;
 
 use super::catalogue::{Catalogue, SeriesId};
 use super::graph::Graph;
 use super::timeline::{Outcome, Span, SpanId, Timeline};
 use super::{Kind, Statistics};
-use crate::durations::nanoseconds;
+use crate::stats::nanoseconds;
 
 /// How many latches a guest's circuit may have loading at once.
 const LOADING: usize = 1 << 16;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::Summary;
+use crate::stats::Summary;
 
 /// What a [`Profiler`](super::Profiler) has measured. It displays as a table, with control
 /// characters escaped.

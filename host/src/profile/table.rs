@@ -2,10 +2,10 @@
 
 use std::fmt;
 
-use isolatch_core::__private::Escaped;
+use isolatch_core::unstable::text::Escaped;
 
 use super::{Phases, Statistics};
-use crate::Summary;
+use crate::stats::Summary;
 
 const HEADINGS: [&str; 10] =
     ["name", "count", "failed", "cancelled", "total", "min", "p50", "p90", "p99", "max"];

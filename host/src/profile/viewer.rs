@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::Statistics;
 use super::graph::Graph;
 use super::layout::{Bar, Layout};
-use crate::durations::nanoseconds;
+use crate::stats::nanoseconds;
 
 const PAGE: &str = include_str!("viewer/page.html");
 const STYLE: &str = include_str!("viewer/style.css");

@@ -2,7 +2,7 @@
 //!
 //! A worker's references are compared with those that resting workers hold. If there are more,
 //! somebody else can reach it, and all that it can reach in turn. The rest is garbage, provided that
-//! none of it stirred meanwhile: a new reference can only be made from an old one.
+//! none of it ran meanwhile: a new reference can only be made from an old one.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,60 +11,61 @@ use std::time::{Duration, Instant};
 
 use isolatch_core::Worker;
 
-use super::Workers;
+use super::WorkerState;
 use super::reference::Reference;
-use super::resident::Resident;
+use super::registry::Registry;
 
 /// The least pause between two passes.
 const PAUSE: Duration = Duration::from_millis(20);
 /// The pause is also this many times as long as a pass, which bounds the collector's share of a core.
 const PAUSE_PER_PASS: u32 = 50;
 
-pub async fn run(workers: Arc<Workers>) {
+pub async fn run(registry: Arc<Registry>) {
     loop {
-        workers.suspicion.notified().await;
+        registry.may_have_garbage.notified().await;
         let start = Instant::now();
-        let garbage = find(workers.registry.all());
-        if garbage.values().all(|suspect| suspect.resident.resting() == Some(suspect.spell)) {
+        let garbage = find(registry.all());
+        if garbage.values().all(|candidate| candidate.worker.resting() == Some(candidate.period)) {
             // Their objects' destructors run and drop their handles, and then they finish.
-            garbage.values().for_each(|suspect| suspect.resident.link.mailbox.release_all());
+            garbage.values().for_each(|candidate| candidate.worker.isolate.mailbox.release_all());
         } else {
-            workers.suspicion.notify_one();
+            registry.may_have_garbage.notify_one();
         }
         drop(garbage);
         tokio::time::sleep(PAUSE.max(start.elapsed() * PAUSE_PER_PASS)).await;
     }
 }
 
-struct Suspect {
-    resident: Arc<Resident>,
-    spell: u64,
+struct Candidate {
+    worker: Arc<WorkerState>,
+    period: u64,
     /// The owners of its handles, once for each.
     holds: Vec<Worker>,
 }
 
-fn find(residents: Vec<Arc<Resident>>) -> HashMap<Worker, Suspect> {
-    let suspects = residents.into_iter().filter_map(|resident| {
-        let spell = resident.resting()?;
-        let held = resident.link.held.lock();
+fn find(workers: Vec<Arc<WorkerState>>) -> HashMap<Worker, Candidate> {
+    let candidates = workers.into_iter().filter_map(|worker| {
+        let period = worker.resting()?;
+        let held = worker.isolate.handles.lock();
         let holds: Vec<_> =
             held.iter().filter_map(|(_, handle)| Some(Reference::owner(handle)?.address)).collect();
         drop(held);
-        (!holds.is_empty()).then_some((resident.address, Suspect { resident, spell, holds }))
+        (!holds.is_empty()).then_some((worker.address, Candidate { worker, period, holds }))
     });
-    let mut suspects: HashMap<_, _> = suspects.collect();
+    let mut candidates: HashMap<_, _> = candidates.collect();
 
     let mut inner = HashMap::<Worker, usize>::new();
-    for &held in suspects.values().flat_map(|suspect| &suspect.holds) {
+    for &held in candidates.values().flat_map(|candidate| &candidate.holds) {
         *inner.entry(held).or_default() += 1;
     }
-    let is_reached = |(address, suspect): &(&Worker, &Suspect)| {
-        Some(&suspect.resident.references.load(Ordering::SeqCst)) != inner.get(address)
+    let is_reached = |(address, candidate): &(&Worker, &Candidate)| {
+        Some(&candidate.worker.references.load(Ordering::SeqCst)) != inner.get(address)
     };
     let mut reached: Vec<_> =
-        suspects.iter().filter(is_reached).map(|(&address, _)| address).collect();
+        candidates.iter().filter(is_reached).map(|(&address, _)| address).collect();
     while let Some(address) = reached.pop() {
-        reached.extend(suspects.remove(&address).into_iter().flat_map(|suspect| suspect.holds));
+        reached
+            .extend(candidates.remove(&address).into_iter().flat_map(|candidate| candidate.holds));
     }
-    suspects
+    candidates
 }

@@ -9,23 +9,24 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
-use isolatch_core::__private::Payload;
 use isolatch_core::node::{Activity, Exit};
+use isolatch_core::unstable::Payload;
 use isolatch_core::{Error, ErrorKind, Result};
 use rustix::time::{ClockId, clock_gettime};
 use tokio::time::Sleep;
 
-use super::resident::Resident;
-use crate::receipt::Receipt;
-use crate::sandbox::{Blame, Deadline, Invocation, Isolate, Message, Status, unanswered};
+use super::WorkerState;
+use crate::instance::{Blame, Invocation, Isolate, Message, Status, unanswered};
+use crate::limits::Deadline;
+use crate::pool::reply::ReplyReceiver;
 
 pub struct Driver {
     isolate: Isolate,
-    resident: Arc<Resident>,
+    worker: Arc<WorkerState>,
     /// The id of its function's call, until that has returned.
     function: Option<u64>,
     /// Set once its function has been cut short: when the grace period ends, and why.
-    dying: Option<(Instant, Error)>,
+    cancelled: Option<(Instant, Error)>,
     /// The guest's last look at its inbox, and when that was first noticed.
     last_look: Option<(u64, Instant)>,
     timer: Option<Pin<Box<Sleep>>>,
@@ -37,80 +38,80 @@ pub struct Driver {
 /// A call to a worker.
 pub enum Begun {
     Answered(Result<Payload>),
-    Open(u64, Receipt),
+    Open(u64, ReplyReceiver),
 }
 
 impl Driver {
-    pub fn new(isolate: Isolate, resident: Arc<Resident>, function: u64) -> Self {
-        Self {
+    /// Gives the worker's task, and the outcome of the function that its isolate is in. Dropping the
+    /// isolate, when the task ends or is dropped, is what finishes the worker.
+    pub fn start(
+        isolate: Isolate,
+        worker: Arc<WorkerState>,
+        deadline: Deadline,
+    ) -> (impl Future<Output = ()>, ReplyReceiver) {
+        let (function, waker) = (isolate.calls(), Waker::noop().clone());
+        let reply = worker.inbox.expect(function, deadline, true);
+        let (cancelled, last_look, timer, rests) = Default::default();
+        let driver = Self {
             isolate,
-            resident,
+            worker: worker.clone(),
             function: Some(function),
-            dying: None,
-            last_look: None,
-            timer: None,
-            rests: 0,
-            waker: Waker::noop().clone(),
-        }
-    }
-
-    /// Dropping the isolate, when the task ends or is dropped, is what buries the worker.
-    pub fn run(self) -> impl Future<Output = ()> {
-        struct Seated(Arc<Resident>);
-
-        impl Drop for Seated {
-            fn drop(&mut self) {
-                let _driver = self.0.seat.lock().take();
-            }
-        }
-
-        let seated = Seated(self.resident.clone());
-        *seated.0.seat.lock() = Some(Box::new(self));
-        poll_fn(move |cx| {
-            let Seated(resident) = &seated;
-            let mut seat = resident.seat.lock();
-            let Some(Break(exit)) = seat.as_mut().map(|driver| driver.step(cx)) else {
+            cancelled,
+            last_look,
+            timer,
+            rests,
+            waker,
+        };
+        *worker.driver.lock() = Some(Box::new(driver));
+        let worker = scopeguard::guard(worker, |worker| {
+            let _driver = worker.driver.lock().take();
+        });
+        let task = poll_fn(move |cx| {
+            let mut driver = worker.driver.lock();
+            let Some(Break(exit)) = driver.as_mut().map(|driver| driver.step(cx)) else {
                 return Poll::Pending;
             };
-            resident.life.lock().verdict = Some(exit);
-            let _driver = seat.take();
-            drop(seat);
+            worker.control.lock().exit = Some(exit);
+            let _ended = driver.take();
+            drop(driver);
             Poll::Ready(())
-        })
+        });
+        (task, reply)
     }
 
     /// Runs a call on the caller's thread, if the worker is at rest, since waking its task would
     /// take longer than a quick call. One that waits, or runs for two ticks, is left to the task.
-    pub fn call_here(
+    pub(super) fn call_in_place(
         &mut self,
         invocation: Box<Invocation>,
         timeout: Duration,
     ) -> Result<Begun, Box<Invocation>> {
-        let Self { isolate, resident, waker, rests, .. } = self;
-        let Resident { link, inbox, rest, .. } = &**resident;
-        let is_free = self.dying.is_none() && rest.load(Ordering::Relaxed) > 0;
+        let Self { isolate, worker, waker, rests, .. } = self;
+        let WorkerState { isolate: shared, inbox, rest, .. } = &**worker;
+        let is_free = self.cancelled.is_none() && rest.load(Ordering::Relaxed) > 0;
         let Some(id) = is_free.then(|| inbox.id_if_empty()).flatten() else {
             return Err(invocation);
         };
         rest.store(0, Ordering::SeqCst);
         let start = Instant::now();
         let status = {
-            let _runtime = resident.workers.runtime.enter();
+            let _runtime = worker.registry.runtime.enter();
             isolate.poll_with(Message::Invoke(id, invocation), &mut Context::from_waker(waker))
         };
         let (took, deadline) = (start.elapsed(), Deadline::after(start, timeout));
-        resident.cpu_nanoseconds.fetch_add(took.as_nanos() as u64, Ordering::Relaxed);
-        resident.quickness.note(took, 0);
-        let begun = match link.mailbox.take_answer_to(id) {
+        worker.cpu_nanoseconds.fetch_add(took.as_nanos() as u64, Ordering::Relaxed);
+        worker.speed.note(took, 0);
+        let begun = match shared.mailbox.take_answer_to(id) {
             Some(outcome) => {
-                resident.answered.fetch_add(1, Ordering::Relaxed);
+                worker.answered.fetch_add(1, Ordering::Relaxed);
                 Begun::Answered(deadline.enforce(start + took, outcome))
             }
             None => Begun::Open(id, inbox.expect(id, deadline, false)),
         };
-        if matches!((&begun, status), (Begun::Answered(_), Status::Idle)) && link.outbox.is_empty()
+        if matches!((&begun, status), (Begun::Answered(_), Status::Idle))
+            && shared.outbox.is_empty()
         {
-            Self::rest(resident, rests);
+            Self::rest(worker, rests);
         } else {
             waker.wake_by_ref();
         }
@@ -118,63 +119,69 @@ impl Driver {
     }
 
     fn step(&mut self, cx: &mut Context<'_>) -> ControlFlow<Exit> {
-        self.resident.driver.register(cx.waker());
+        self.worker.waker.register(cx.waker());
         self.waker.clone_from(cx.waker());
-        self.resident.rest.store(0, Ordering::SeqCst);
-        let orders = self.resident.life.lock().orders;
-        if orders.kill {
+        self.worker.rest.store(0, Ordering::SeqCst);
+        let signals = self.worker.control.lock().signals;
+        if signals.kill {
             return Break(Exit::Killed);
         }
-        if orders.abandon {
-            self.cut_short(Error::new(ErrorKind::Cancelled, "the call that made it was dropped"))?;
+        if signals.abandon {
+            self.cancel_function(Error::new(
+                ErrorKind::Cancelled,
+                "the call that made it was dropped",
+            ))?;
         }
 
         let idle = self.run_guest(cx)?;
         let now = Instant::now();
-        let deaf_at = self.check_hearing(idle, now)?;
-        let Resident { inbox, link, services, .. } = &*self.resident;
-        inbox.admit(link);
+        let stuck_at = self.check_yielding(idle, now)?;
+        let WorkerState { inbox, isolate, pins, .. } = &*self.worker;
+        inbox.admit(isolate);
 
         let next_call = inbox.next_deadline();
-        let at_rest = if idle { link.outbox.is_empty() } else { link.mailbox.is_resting() };
-        match &self.dying {
+        let at_rest = if idle { isolate.outbox.is_empty() } else { isolate.mailbox.is_resting() };
+        match &self.cancelled {
             Some((until, error)) if at_rest || *until <= now => {
                 return Break(Exit::Failed(error.clone()));
             }
             Some(_) => {}
-            None if orders.retire.is_some_and(|at| at <= now || next_call.is_none()) => {
+            None if signals.retire.is_some_and(|at| at <= now || next_call.is_none()) => {
                 return Break(Exit::Killed);
             }
-            None if at_rest && link.mailbox.is_deserted() => match self.function {
+            None if at_rest && isolate.mailbox.is_unreachable() => match self.function {
                 Some(_) => return Break(Exit::Failed(unanswered())),
-                None if services.is_empty() => return Break(Exit::Finished),
+                None if pins.is_empty() => return Break(Exit::Finished),
                 None => {}
             },
             None => {}
         }
         if at_rest && next_call.is_none() {
-            Self::rest(&self.resident, &mut self.rests);
+            Self::rest(&self.worker, &mut self.rests);
         }
-        let dying = self.dying.as_ref().map(|(until, _)| *until);
-        self.wake_at([next_call, deaf_at, dying, orders.retire].into_iter().flatten().min(), cx);
+        let cancelled = self.cancelled.as_ref().map(|(until, _)| *until);
+        self.wake_at(
+            [next_call, stuck_at, cancelled, signals.retire].into_iter().flatten().min(),
+            cx,
+        );
         Continue(())
     }
 
     /// Gives the guest a slice, and ends the calls that are overdue or answered. Says whether it has returned.
     fn run_guest(&mut self, cx: &mut Context<'_>) -> ControlFlow<Exit, bool> {
-        let link = self.resident.link.clone();
-        let (asked, before) = (link.probe.is_asked(), cpu_nanoseconds());
+        let isolate = self.worker.isolate.clone();
+        let (asked, before) = (isolate.probe.is_asked(), cpu_nanoseconds());
         let status = self.isolate.poll(cx);
         let took = cpu_nanoseconds().saturating_sub(before);
-        self.resident.cpu_nanoseconds.fetch_add(took, Ordering::Relaxed);
-        self.resident.quickness.note(Duration::from_nanos(took), 0);
+        self.worker.cpu_nanoseconds.fetch_add(took, Ordering::Relaxed);
+        self.worker.speed.note(Duration::from_nanos(took), 0);
         // First, so that an answer which came too late finds nobody waiting.
         self.expire(Instant::now())?;
-        while let Some((id, outcome)) = link.mailbox.take_answer() {
-            self.pass_on(id, outcome)?;
+        while let Some((id, outcome)) = isolate.mailbox.take_answer() {
+            self.answer(id, outcome)?;
         }
         let idle = match status {
-            Status::Crashed(_) if *link.blame.lock() == Blame::Nobody => {
+            Status::Crashed(_) if *isolate.blame.lock() == Blame::Nobody => {
                 return Break(Exit::Exited);
             }
             Status::Crashed(error) => return Break(Exit::Failed(self.isolate.with_output(error))),
@@ -183,84 +190,82 @@ impl Driver {
         };
         // If the guest has not answered, it is nowhere that has a backtrace to give.
         if asked {
-            link.probe.answer(if idle { Activity::Idle } else { Activity::Blocked }, &[]);
+            isolate.probe.answer(if idle { Activity::Idle } else { Activity::Blocked }, &[]);
         }
         Continue(idle)
     }
 
-    fn pass_on(&mut self, id: u64, outcome: Result<Payload>) -> ControlFlow<Exit> {
-        let resident = &self.resident;
-        resident.link.relays.end(id);
+    fn answer(&mut self, id: u64, outcome: Result<Payload>) -> ControlFlow<Exit> {
+        let worker = &self.worker;
+        worker.isolate.relays.end(id);
         if self.function.take_if(|function| *function == id).is_some() {
             if let Err(error) = outcome {
                 return Break(Exit::Failed(self.isolate.with_output(error)));
             }
-            let paths = std::mem::take(&mut resident.life.lock().anchors);
-            if let Err(error) =
-                paths.iter().try_for_each(|path| resident.workers.anchors.add(resident, path))
-            {
+            let on_ready = worker.control.lock().on_ready.take();
+            if let Some(Err(error)) = on_ready.map(|on_ready| on_ready(worker)) {
                 return Break(Exit::Failed(error));
             }
         } else {
-            resident.answered.fetch_add(1, Ordering::Relaxed);
+            worker.answered.fetch_add(1, Ordering::Relaxed);
         }
-        if let Some(call) = resident.inbox.take(id) {
-            call.caller.answer(outcome);
+        if let Some(call) = worker.inbox.take(id) {
+            call.caller.send(outcome);
         }
         Continue(())
     }
 
     /// Ends a worker that has ignored its inbox for a whole timeout. Otherwise says when it will have.
-    fn check_hearing(&mut self, idle: bool, now: Instant) -> ControlFlow<Exit, Option<Instant>> {
-        let link = &self.resident.link;
-        let looks = link.mailbox.looks().filter(|_| !idle);
+    fn check_yielding(&mut self, idle: bool, now: Instant) -> ControlFlow<Exit, Option<Instant>> {
+        let isolate = &self.worker.isolate;
+        let looks = isolate.mailbox.looks().filter(|_| !idle);
         self.last_look = looks
             .map(|looks| self.last_look.filter(|&(last, _)| last == looks).unwrap_or((looks, now)));
-        let timeout = link.limits().timeout;
+        let timeout = isolate.limits().timeout;
         match self.last_look.map(|(_, since)| since + timeout) {
-            Some(deaf_at) if deaf_at <= now => {
+            Some(stuck_at) if stuck_at <= now => {
                 let message =
                     format!("it ran without yielding for `limits.timeout` of {timeout:?}");
                 Break(Exit::Failed(
                     self.isolate.with_output(Error::new(ErrorKind::Timeout, message)),
                 ))
             }
-            deaf_at => Continue(deaf_at),
+            stuck_at => Continue(stuck_at),
         }
     }
 
     fn expire(&mut self, now: Instant) -> ControlFlow<Exit> {
-        while let Some((call, deadline)) = self.resident.inbox.overdue(now) {
+        while let Some((call, deadline)) = self.worker.inbox.overdue(now) {
             if call.is_function {
                 let error = self.isolate.with_output(deadline.error());
-                call.caller.answer(Err(error.clone()));
-                self.cut_short(error)?;
+                call.caller.send(Err(error.clone()));
+                self.cancel_function(error)?;
             } else {
-                self.resident.link.mailbox.withdraw(call.id);
-                self.resident.link.relays.end(call.id);
-                call.caller.answer(Err(deadline.error()));
+                self.worker.isolate.mailbox.withdraw(call.id);
+                self.worker.isolate.relays.end(call.id);
+                call.caller.send(Err(deadline.error()));
             }
         }
         Continue(())
     }
 
     /// Cancels the function, which gets `limits.grace` to clean up.
-    fn cut_short(&mut self, why: Error) -> ControlFlow<Exit> {
-        if self.dying.is_some() {
+    fn cancel_function(&mut self, why: Error) -> ControlFlow<Exit> {
+        if self.cancelled.is_some() {
             return Continue(());
         }
         if !self.isolate.cancel() {
             return Break(Exit::Failed(why));
         }
-        self.dying = Some((Instant::now() + self.resident.link.limits().grace, why));
+        self.cancelled = Some((Instant::now() + self.worker.isolate.limits().grace, why));
         Continue(())
     }
 
-    fn rest(resident: &Resident, rests: &mut u64) {
+    fn rest(worker: &WorkerState, rests: &mut u64) {
         *rests += 1;
-        resident.rest.store(*rests, Ordering::SeqCst);
-        if !resident.link.held.lock().is_empty() {
-            resident.workers.suspicion.notify_one();
+        worker.rest.store(*rests, Ordering::SeqCst);
+        if !worker.isolate.handles.lock().is_empty() {
+            worker.registry.may_have_garbage.notify_one();
         }
     }
 

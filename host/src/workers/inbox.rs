@@ -5,12 +5,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use isolatch_core::__private::Audience;
 use isolatch_core::node::Exit;
+use isolatch_core::unstable::events::Audience;
 use parking_lot::Mutex;
 
-use crate::receipt::{Caller, Receipt};
-use crate::sandbox::{Deadline, Invocation, Link, Message};
+use crate::instance::{Invocation, IsolateState, Message};
+use crate::limits::Deadline;
+use crate::pool::reply::{self, ReplyReceiver, ReplySender};
 
 /// Far above the ids of an isolate's functions, which share its mailbox.
 const FIRST_ID: u64 = 1 << 62;
@@ -33,7 +34,7 @@ struct Calls {
 
 pub struct Open {
     pub id: u64,
-    pub caller: Caller,
+    pub caller: ReplySender,
     /// Whether it is the function that the worker began with.
     pub is_function: bool,
 }
@@ -44,13 +45,13 @@ impl Calls {
         self.open.insert(call.id, (call, deadline));
     }
 
-    fn admit(&mut self, link: &Link) {
+    fn admit(&mut self, isolate: &IsolateState) {
         while !self.waiting.is_empty()
-            && link.mailbox.load().queued < link.limits().inbox
+            && isolate.mailbox.load().queued < isolate.limits().inbox
             && let Some((id, (call, timeout, invocation))) = self.waiting.pop_first()
         {
             self.open(call, Deadline::after(Instant::now(), timeout));
-            self.refused.extend(link.mailbox.send(Message::Invoke(id, invocation)));
+            self.refused.extend(isolate.mailbox.send(Message::Invoke(id, invocation)));
         }
     }
 
@@ -70,48 +71,49 @@ impl Inbox {
     }
 
     /// Awaits a call that the isolate is already running.
-    pub fn expect(&self, id: u64, deadline: Deadline, is_function: bool) -> Receipt {
-        let (caller, receipt) = Receipt::new();
+    pub fn expect(&self, id: u64, deadline: Deadline, is_function: bool) -> ReplyReceiver {
+        let (caller, reply) = reply::channel();
         self.0.lock().open(Open { id, caller, is_function }, deadline);
-        receipt
+        reply
     }
 
     pub fn send(
         &self,
-        link: &Link,
+        isolate: &IsolateState,
         invocation: Box<Invocation>,
         timeout: Duration,
-    ) -> Result<(u64, Receipt), Exit> {
+        audience: Option<Audience>,
+    ) -> Result<(u64, ReplyReceiver), Exit> {
         let mut calls = self.0.lock();
         if let Some(exit) = &calls.ended {
             return Err(exit.clone());
         }
         calls.made += 1;
-        let (id, (caller, receipt)) = (FIRST_ID + calls.made, Receipt::new());
-        if let Some(audience) = Audience::current() {
-            link.hear(id, audience);
+        let (id, (caller, reply)) = (FIRST_ID + calls.made, reply::channel());
+        if let Some(audience) = audience {
+            isolate.relay_events(id, audience);
         }
         calls.waiting.insert(id, (Open { id, caller, is_function: false }, timeout, invocation));
-        calls.admit(link);
-        Ok((id, receipt))
+        calls.admit(isolate);
+        Ok((id, reply))
     }
 
     /// Lets in the calls that there is now room for.
-    pub fn admit(&self, link: &Link) {
-        self.0.lock().admit(link);
+    pub fn admit(&self, isolate: &IsolateState) {
+        self.0.lock().admit(isolate);
     }
 
     pub fn take(&self, id: u64) -> Option<Open> {
         self.0.lock().remove(id).map(|(call, _)| call)
     }
 
-    pub fn cancel(&self, link: &Link, id: u64) {
+    pub fn cancel(&self, isolate: &IsolateState, id: u64) {
         let mut calls = self.0.lock();
         let (_waiting, open) = (calls.waiting.remove(&id), calls.remove(id));
         drop(calls);
-        link.relays.end(id);
+        isolate.relays.end(id);
         if open.is_some() {
-            link.mailbox.withdraw(id);
+            isolate.mailbox.withdraw(id);
         }
     }
 

@@ -1,152 +1,137 @@
-//! Isolates that stay alive: who they are, how they are reached, and how they end.
+//! Isolates that stay alive: the calls to them, the task that runs each, and how they end. It may use
+//! `pool` and the folders before that.
 
-mod abroad;
-mod acid;
-mod anchors;
-mod authority;
-mod channel;
-mod collector;
+pub mod acid;
+pub mod collector;
 mod driver;
-mod export;
+mod end;
 mod inbox;
-mod node;
+mod pins;
 mod reference;
 mod registry;
-mod resident;
-mod services;
-mod tenant;
 
-use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Instant;
 
-pub use abroad::{Caller, Incident, Peers, calling_guest, visiting};
-use anchors::Anchors;
-use futures::future::join_all;
-use isolatch_core::__private::{Object, Reply, register};
-use isolatch_core::{Args, Error, ErrorKind, Handle, Node, Result, Worker};
-use node::NodeObject;
-use parking_lot::{Mutex, RwLock};
-use registry::Registry;
-use services::Services;
-pub use services::{Permanent, Token};
-pub use tenant::Tenant;
-use tokio::runtime;
-use tokio::sync::{Notify, broadcast};
+pub use driver::Driver;
+pub use end::gone;
+use futures::task::AtomicWaker;
+use inbox::Inbox;
+use isolatch_core::node::Exit;
+use isolatch_core::unstable::Object;
+use isolatch_core::{Result, Worker};
+use parking_lot::Mutex;
+pub use pins::{Pins, Token};
+pub use reference::Reference;
+pub use registry::{Entry, Incident, Registry};
+use tokio::sync::{OwnedSemaphorePermit, SetOnce};
 
-use crate::Config;
-use crate::config::Limits;
-use crate::threads::spawn;
+use crate::instance::IsolateState;
+use crate::pool::CallSpeed;
+use crate::stats::Level;
 
-/// How many incidents can wait for whoever turns them into alerts.
-const INCIDENTS: usize = 256;
-
-/// All of one host's workers, and what it offers them.
-pub struct Workers {
-    name: String,
-    /// The host's own address.
+/// A worker, as the rest of the host knows it.
+pub struct WorkerState {
     pub address: Worker,
-    registry: Registry,
-    pub anchors: Anchors,
-    /// The embedder's.
-    services: Services,
-    guests: Mutex<BTreeMap<String, Weak<dyn Object>>>,
-    /// The general limits, which hold for what the embedder makes.
-    limits: Limits,
-    /// Tells the collector that there may be garbage.
-    suspicion: Notify,
-    peers: RwLock<Vec<Weak<dyn Peers>>>,
-    pub incidents: broadcast::Sender<Incident>,
-    runtime: runtime::Handle,
+    pub owner: Owner,
+    pub isolate: Arc<IsolateState>,
+    pub pins: Pins,
+    /// The token of its `acid` service, once that has been dialled.
+    pub acid: OnceLock<Token>,
+    registry: Arc<Registry>,
+    inbox: Inbox,
+    /// How many references to its objects there are.
+    references: AtomicUsize,
+    /// Zero while it has anything to do, and otherwise a number for this period of rest.
+    rest: AtomicU64,
+    answered: AtomicU64,
+    cpu_nanoseconds: AtomicU64,
+    /// Its task locks this for each step. A caller that finds it free may run a quick call itself.
+    driver: Mutex<Option<Box<Driver>>>,
+    speed: CallSpeed,
+    /// That of its task.
+    waker: AtomicWaker,
+    control: Mutex<Control>,
+    exit: SetOnce<Exit>,
 }
 
-impl Workers {
-    /// Also gives the embedder's node.
-    pub fn start(config: &Config, runtime: &runtime::Handle) -> Result<(Arc<Self>, Node)> {
-        let incarnation = u64::from_le_bytes(random()?);
-        let workers = Arc::new(Self {
-            name: config.node.name.clone(),
-            address: Worker::__new(incarnation, 0),
-            registry: Registry::new(incarnation, &config.node),
-            anchors: Anchors::default(),
-            services: Services::default(),
-            guests: Mutex::default(),
-            limits: config.limits.clone(),
-            suspicion: Notify::new(),
-            peers: RwLock::default(),
-            incidents: broadcast::Sender::new(INCIDENTS),
-            runtime: runtime.clone(),
-        });
-        spawn(runtime, collector::run(workers.clone())).detach();
-        let node: Arc<dyn Object> = Arc::new(NodeObject::new(workers.clone(), None));
-        register(incarnation, Arc::downgrade(&node));
-        Ok((workers, Node::__of(Handle::__of(node))))
-    }
+/// Whose a worker is.
+#[derive(Clone)]
+pub struct Owner {
+    /// As in its guest's credentials.
+    pub guest_id: Option<u64>,
+    pub guest: Arc<str>,
+    /// The isolate that spawned it, if one did.
+    pub parent: Weak<IsolateState>,
+}
 
-    pub fn runtime(&self) -> &runtime::Handle {
-        &self.runtime
-    }
+pub type OnReady = Box<dyn FnOnce(&WorkerState) -> Result<()> + Send>;
 
-    pub fn count(&self) -> usize {
-        self.registry.count()
-    }
+/// What steers a worker, and what is let go when it ends.
+#[derive(Default)]
+pub struct Control {
+    pub signals: Signals,
+    /// Runs once its function has returned. An error ends the worker.
+    pub on_ready: Option<OnReady>,
+    /// Why the driver dropped the isolate.
+    pub exit: Option<Exit>,
+    /// Its place among the `limits.spawns` of the guest that made it.
+    pub _permit: Option<OwnedSemaphorePermit>,
+    /// Keeps its guest loaded.
+    pub _guest: Option<Arc<dyn Object>>,
+    pub _metered: Option<Level>,
+}
 
-    /// The guest that was last loaded under this name.
-    pub fn guest(&self, name: &str) -> Option<Weak<dyn Object>> {
-        self.guests.lock().get(name).filter(|guest| guest.strong_count() > 0).cloned()
-    }
+/// What the driver has been told to do.
+#[derive(Clone, Copy, Default)]
+pub struct Signals {
+    pub kill: bool,
+    /// Nobody will learn what its function gave.
+    pub abandon: bool,
+    pub retire: Option<Instant>,
+}
 
-    pub fn is_closed(&self) -> bool {
-        self.registry.is_closed()
-    }
-
-    /// Takes a worker off its anchors, and kills it once it has answered its calls, or after `grace`.
-    /// The future only waits for that.
-    pub fn retire(&self, address: Worker, grace: Duration) -> impl Future<Output = ()> + use<> {
-        let resident = self.registry.living(address).inspect(|resident| {
-            self.anchors.withdraw(address);
-            let latest = Instant::now() + grace.min(resident.link.limits().timeout);
-            resident
-                .order(|orders| orders.retire = orders.retire.into_iter().chain([latest]).min());
-        });
-        let abroad = self.node_abroad(address).map(|node| {
-            let retired = abroad::call(&node, "retire", (address, grace).__encode())
-                .unwrap_or_else(Reply::from);
-            self.runtime.spawn(retired.outcome())
-        });
-        async move {
-            if let Some(resident) = resident {
-                resident.ended().await;
-            } else if let Some(retired) = abroad {
-                // If that failed, its node is gone, and so is it.
-                let _ = retired.await;
-            }
+impl WorkerState {
+    fn new(
+        address: Worker,
+        owner: Owner,
+        isolate: Arc<IsolateState>,
+        registry: Arc<Registry>,
+        control: Control,
+    ) -> Self {
+        Self {
+            address,
+            owner,
+            isolate,
+            registry,
+            inbox: Inbox::default(),
+            pins: Pins::default(),
+            acid: OnceLock::new(),
+            references: AtomicUsize::new(0),
+            rest: AtomicU64::new(0),
+            answered: AtomicU64::new(0),
+            cpu_nanoseconds: AtomicU64::new(0),
+            driver: Mutex::default(),
+            speed: CallSpeed::default(),
+            waker: AtomicWaker::new(),
+            control: Mutex::new(control),
+            exit: SetOnce::new(),
         }
     }
 
-    pub async fn retire_all(&self, grace: Duration) {
-        join_all(self.registry.all().iter().map(|resident| self.retire(resident.address, grace)))
-            .await;
+    pub fn signal(&self, give: impl FnOnce(&mut Signals)) {
+        give(&mut self.control.lock().signals);
+        self.waker.wake();
     }
 
-    /// Refuses new workers, and retires the others.
-    pub async fn shutdown(&self, grace: Duration) {
-        self.registry.close();
-        self.retire_all(grace).await;
-        self.close();
+    pub async fn ended(&self) -> Exit {
+        self.exit.wait().await.clone()
     }
 
-    /// Lets go of the embedder's objects.
-    pub fn close(&self) {
-        self.registry.close();
-        self.services.close();
-        self.anchors.close();
+    /// The number of its period of rest, if nothing but a handle to it could make it run again.
+    pub fn resting(&self) -> Option<u64> {
+        let quiet = self.isolate.is_settled() && self.pins.is_empty();
+        Some(self.rest.load(Ordering::SeqCst)).filter(|&period| period > 0 && quiet)
     }
-}
-
-fn random<const N: usize>() -> Result<[u8; N]> {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).map(|()| bytes).map_err(|why| {
-        Error::new(ErrorKind::Overloaded, format!("the system gives no random numbers: {why}"))
-    })
 }

@@ -7,23 +7,26 @@ use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
 
 use futures::FutureExt;
-use isolatch_core::__private::{Audience, Method, Object, Payload, Reply, Request, cut};
-use isolatch_core::{Error, ErrorKind, Frame, Handle, Result};
+use isolatch_core::unstable::text::cut;
+use isolatch_core::unstable::{Method, Object, Payload, RawError, RawHandle, Reply, Request, new};
+use isolatch_core::{Error, ErrorKind, Handle, Result};
 
+use super::WorkerState;
 use super::driver::Begun;
-use super::resident::{Resident, gone};
-use crate::receipt::Receipt;
-use crate::sandbox::{self, Invocation, Nesting, Wait};
+use super::end::gone;
+use crate::instance::{Callee, Caller, Invocation, Wait};
+use crate::limits;
+use crate::pool::reply::ReplyReceiver;
 
 /// An object that a worker has sent out. It is released when this is dropped.
 struct Offered {
-    resident: Arc<Resident>,
+    worker: Arc<WorkerState>,
     number: u64,
 }
 
 impl Drop for Offered {
     fn drop(&mut self) {
-        self.resident.link.mailbox.release(self.number);
+        self.worker.isolate.mailbox.release(self.number);
     }
 }
 
@@ -31,18 +34,18 @@ impl Drop for Offered {
 pub struct Reference(Arc<Offered>);
 
 impl Reference {
-    pub fn first(resident: Arc<Resident>, number: u64) -> Handle {
-        Self::to(Arc::new(Offered { resident, number }))
+    pub fn first(worker: Arc<WorkerState>, number: u64) -> Handle {
+        Self::to(Arc::new(Offered { worker, number }))
     }
 
     fn to(object: Arc<Offered>) -> Handle {
-        object.resident.references.fetch_add(1, Ordering::SeqCst);
-        Handle::__of(Arc::new(Self(object)))
+        object.worker.references.fetch_add(1, Ordering::SeqCst);
+        Handle::from_object(Arc::new(Self(object)))
     }
 
     /// The worker whose object a handle refers to, if it does.
-    pub fn owner(handle: &Handle) -> Option<&Arc<Resident>> {
-        handle.__downcast().map(|Self(object)| &object.resident)
+    pub fn owner(handle: &Handle) -> Option<&Arc<WorkerState>> {
+        handle.downcast().map(|Self(object)| &object.worker)
     }
 
     /// The guest is sent only the identity of the caller's signature, and cannot show its text.
@@ -51,58 +54,59 @@ impl Reference {
             && error.kind() == ErrorKind::Mismatch
             && error.path().len() == 0
         {
-            error.__details().message +=
+            error.details().message +=
                 &format!(", and the caller expects `{}{}`", method.name, expected.text);
         }
         self.locate(error, &method.name)
     }
 
     fn count(&self, failure: Option<ErrorKind>) {
-        self.0.resident.link.meters().methods.count(failure);
+        self.0.worker.isolate.meters.methods.count(failure);
     }
 
-    fn send(&self, method: &Method, Request { arguments, limits, .. }: Request) -> Result<Begun> {
-        let Offered { resident, number } = &*self.0;
-        let Resident { link, inbox, address, driver, .. } = &**resident;
-        sandbox::check(&arguments, "the arguments", link.limits())?;
-        let timeout = limits.timeout.into_iter().fold(link.limits().timeout, Ord::min);
+    fn send(&self, method: &Method, request: Request) -> Result<Begun> {
+        let Request { arguments, limits, context, .. } = request;
+        let Offered { worker, number } = &*self.0;
+        let WorkerState { isolate, inbox, address, waker, .. } = &**worker;
+        limits::check(&arguments, "the arguments", isolate.limits())?;
+        let timeout = limits.timeout.into_iter().fold(isolate.limits().timeout, Ord::min);
         let mut invocation =
             Box::new(Invocation { object: *number, method: method.clone(), arguments });
-        if link.mailbox.has_released(*number) {
+        if isolate.mailbox.has_released(*number) {
             return Err(Error::unreachable("the object has been dropped", false));
         }
         // A guest's call begins on another guest's turn, and those must not stack up.
-        if resident.quickness.is_quick()
-            && link.policy().pool.in_place
-            && Nesting::current().is_none()
-            && Audience::current().is_none()
-            && let Some(Some(driver)) = resident.seat.try_lock().as_deref_mut()
+        if worker.speed.is_quick()
+            && isolate.policy.pool.in_place
+            && context.caller.is_none()
+            && context.audience.is_none()
+            && let Some(Some(driver)) = worker.driver.try_lock().as_deref_mut()
         {
-            match driver.call_here(invocation, timeout) {
+            match driver.call_in_place(invocation, timeout) {
                 Ok(begun) => return Ok(begun),
                 Err(unsent) => invocation = unsent,
             }
         }
-        let (id, receipt) =
-            inbox.send(link, invocation, timeout).map_err(|exit| gone(*address, &exit, false))?;
-        driver.wake();
-        Ok(Begun::Open(id, receipt))
+        let (id, reply) = inbox
+            .send(isolate, invocation, timeout, context.audience)
+            .map_err(|exit| gone(*address, &exit, false))?;
+        waker.wake();
+        Ok(Begun::Open(id, reply))
     }
 }
 
 impl Object for Reference {
     fn start(self: Arc<Self>, method: &Method, request: Request) -> Reply {
+        let callee = || Callee::Isolate(Arc::downgrade(&self.0.worker.isolate));
+        let _wait = Caller::of(&request.context).and_then(|caller| caller.wait_on(callee()));
         match self.send(method, request).unwrap_or_else(|error| Begun::Answered(Err(error))) {
-            Begun::Open(id, receipt) => {
-                let _wait = Wait::on_isolate().map(|wait| wait.reaches(&self.0.resident.link));
-                Reply::later(Sent {
-                    id: Some(id),
-                    receipt,
-                    method: method.clone(),
-                    target: self,
-                    _wait,
-                })
-            }
+            Begun::Open(id, reply) => Reply::later(Sent {
+                id: Some(id),
+                reply,
+                method: method.clone(),
+                target: self,
+                _wait,
+            }),
             Begun::Answered(outcome) => {
                 self.count(outcome.as_ref().err().map(Error::kind));
                 Reply::Ready(outcome.map_err(|error| self.explain(error, method)))
@@ -111,14 +115,14 @@ impl Object for Reference {
     }
 
     fn locate(&self, error: Error, method: &str) -> Error {
-        let Resident { address, owner, .. } = &*self.0.resident;
-        let method = sandbox::clip(method.to_owned(), sandbox::MAX_NAME);
+        let WorkerState { address, owner, .. } = &*self.0.worker;
+        let method = limits::clip(method.to_owned(), limits::MAX_NAME);
         error
-            .__within(Frame::__method(format!("guest `{}`, worker {address}", owner.guest), method))
+            .within(new::method_frame(format!("guest `{}`, worker {address}", owner.guest), method))
     }
 
     fn title(&self, method: &str, _: &Request) -> Cow<'static, str> {
-        cut(format_args!("{}.{method}", self.0.resident.owner.guest)).into()
+        cut(format_args!("{}.{method}", self.0.worker.owner.guest)).into()
     }
 
     fn fork(&self) -> Option<Handle> {
@@ -128,12 +132,12 @@ impl Object for Reference {
 
 impl Drop for Reference {
     fn drop(&mut self) {
-        let resident = &self.0.resident;
+        let worker = &self.0.worker;
         // Only a worker that holds handles itself can be part of a cycle.
-        if resident.references.fetch_sub(1, Ordering::SeqCst) > 1
-            && !resident.link.held.lock().is_empty()
+        if worker.references.fetch_sub(1, Ordering::SeqCst) > 1
+            && !worker.isolate.handles.lock().is_empty()
         {
-            resident.workers.suspicion.notify_one();
+            worker.registry.may_have_garbage.notify_one();
         }
     }
 }
@@ -142,7 +146,7 @@ impl Drop for Reference {
 struct Sent {
     /// `None` once there is nothing to cancel.
     id: Option<u64>,
-    receipt: Receipt,
+    reply: ReplyReceiver,
     method: Method,
     target: Arc<Reference>,
     /// That of the guest which made the call.
@@ -153,7 +157,7 @@ impl Future for Sent {
     type Output = Result<Payload>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<Payload>> {
-        let outcome = ready!(self.receipt.poll_unpin(cx));
+        let outcome = ready!(self.reply.poll_unpin(cx));
         self.id = None;
         self.target.count(outcome.as_ref().err().map(Error::kind));
         Poll::Ready(outcome.map_err(|error| self.target.explain(error, &self.method)))
@@ -163,10 +167,10 @@ impl Future for Sent {
 impl Drop for Sent {
     fn drop(&mut self) {
         if let Some(id) = self.id {
-            let Resident { inbox, link, driver, .. } = &*self.target.0.resident;
+            let WorkerState { inbox, isolate, waker, .. } = &*self.target.0.worker;
             self.target.count(Some(ErrorKind::Cancelled));
-            inbox.cancel(link, id);
-            driver.wake();
+            inbox.cancel(isolate, id);
+            waker.wake();
         }
     }
 }
@@ -176,7 +180,7 @@ impl Drop for Sent {
 mod tests {
     use std::time::Duration;
 
-    use isolatch_core::__private::Tighter;
+    use isolatch_core::unstable::CallLimits;
 
     use super::*;
     use crate::{Config, Host};
@@ -187,19 +191,14 @@ mod tests {
         (config.guest("servant").pool.in_place, config.cache.enabled) = (Some(in_place), false);
         let guest = Host::new(config).unwrap().load(isolatch_guests::SERVANT).await.unwrap();
         let (_, servant) = guest.spawn::<Handle>("start", ()).await.unwrap();
-        let (resident, mut ends) = (Reference::owner(&servant).unwrap(), Vec::new());
+        let (worker, mut ends) = (Reference::owner(&servant).unwrap(), Vec::new());
         for timeout in [Duration::MAX, Duration::from_nanos(1)].repeat(25) {
-            while resident.resting().is_none() {
+            while worker.resting().is_none() {
                 tokio::task::yield_now().await;
             }
-            resident.quickness.note(Duration::ZERO, 0);
-            let limits = Tighter { timeout: Some(timeout), ..Tighter::default() };
-            let nothing = Method { name: "nothing".into(), expected: None };
-            match servant
-                .__object()
-                .clone()
-                .start(&nothing, Request { limits, ..Request::default() })
-            {
+            worker.speed.note(Duration::ZERO, 0);
+            let limits = CallLimits { timeout: Some(timeout), ..CallLimits::default() };
+            match servant.start(&"nothing".into(), Request { limits, ..Request::default() }) {
                 Reply::Ready(outcome) => ends.push((timeout, outcome.err().map(|it| it.kind()))),
                 Reply::Later(reply) => drop(reply.await),
             }

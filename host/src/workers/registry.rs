@@ -4,64 +4,92 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use isolatch_core::node::{Exit, Remains};
+use isolatch_core::unstable::new;
 use isolatch_core::{Error, ErrorKind, Result, Worker};
 use parking_lot::Mutex;
+use tokio::runtime;
+use tokio::sync::{Notify, broadcast};
 
-use super::authority::Owner;
-use super::resident::Resident;
+use super::{Control, Owner, WorkerState};
 use crate::config::NodeConfig;
+use crate::instance::IsolateState;
 
+/// How many incidents can wait for whoever turns them into alerts.
+const INCIDENTS: usize = 256;
+
+/// All of one host's workers.
 pub struct Registry {
+    pub runtime: runtime::Handle,
+    pub incidents: broadcast::Sender<Incident>,
+    /// Wakes the collector.
+    pub(super) may_have_garbage: Notify,
     incarnation: u64,
     config: NodeConfig,
     state: Mutex<State>,
 }
 
+/// Something that went wrong with nobody there to be told.
+#[derive(Clone, Debug)]
+pub struct Incident {
+    /// What it happened to.
+    pub source: String,
+    /// What it was.
+    pub error: Error,
+}
+
 #[derive(Default)]
 struct State {
-    living: BTreeMap<Worker, Arc<Resident>>,
+    living: BTreeMap<Worker, Arc<WorkerState>>,
     /// The latest at the back.
-    dead: VecDeque<(Worker, Arc<Grave>)>,
-    births: u64,
+    dead: VecDeque<(Worker, Arc<Ended>)>,
+    started: u64,
     closed: bool,
 }
 
-pub struct Grave {
+pub struct Ended {
     pub owner: Owner,
     pub remains: Remains,
 }
 
 pub enum Entry {
-    Living(Arc<Resident>),
-    Dead(Arc<Grave>),
+    Living(Arc<WorkerState>),
+    Dead(Arc<Ended>),
     Unknown,
 }
 
 impl Entry {
     pub fn owner(&self) -> Option<&Owner> {
         match self {
-            Self::Living(resident) => Some(&resident.owner),
-            Self::Dead(grave) => Some(&grave.owner),
+            Self::Living(worker) => Some(&worker.owner),
+            Self::Dead(ended) => Some(&ended.owner),
             Self::Unknown => None,
         }
     }
 
     /// The worker, or else why it has ended.
-    pub fn resident(self) -> Result<Arc<Resident>, Exit> {
+    pub fn worker(self) -> Result<Arc<WorkerState>, Exit> {
         match self {
-            Self::Living(resident) => Ok(resident),
-            Self::Dead(grave) => Err(grave.remains.exit.clone()),
+            Self::Living(worker) => Ok(worker),
+            Self::Dead(ended) => Err(ended.remains.exit.clone()),
             Self::Unknown => Err(Exit::Forgotten),
         }
     }
 }
 
 impl Registry {
-    pub fn new(incarnation: u64, config: &NodeConfig) -> Self {
-        Self { incarnation, config: config.clone(), state: Mutex::default() }
+    pub fn new(incarnation: u64, config: NodeConfig, runtime: runtime::Handle) -> Self {
+        let (may_have_garbage, state) = Default::default();
+        let incidents = broadcast::Sender::new(INCIDENTS);
+        Self { runtime, incidents, may_have_garbage, incarnation, config, state }
     }
 
-    pub fn enrol(&self, make: impl FnOnce(Worker) -> Resident) -> Result<Arc<Resident>> {
+    /// Makes an isolate a worker.
+    pub fn register(
+        self: &Arc<Self>,
+        isolate: &Arc<IsolateState>,
+        owner: Owner,
+        control: Control,
+    ) -> Result<Arc<WorkerState>> {
         let mut state = self.state.lock();
         if state.closed {
             return Err(Error::new(ErrorKind::Cancelled, "the host has shut down"));
@@ -70,47 +98,46 @@ impl Registry {
             let message = format!("there are `node.workers` of {} already", self.config.workers);
             return Err(Error::new(ErrorKind::Limit, message));
         }
-        state.births += 1;
-        let resident = Arc::new(make(Worker::__new(self.incarnation, state.births)));
-        state.living.insert(resident.address, resident.clone());
-        Ok(resident)
+        state.started += 1;
+        let address =
+            *isolate.address.get_or_init(|| new::address(self.incarnation, state.started));
+        let worker =
+            Arc::new(WorkerState::new(address, owner, isolate.clone(), self.clone(), control));
+        state.living.insert(address, worker.clone());
+        Ok(worker)
     }
 
-    pub fn bury(&self, address: Worker, grave: Grave) {
+    pub(super) fn record_end(&self, address: Worker, ended: Arc<Ended>) {
         let mut state = self.state.lock();
         let _resident = state.living.remove(&address);
-        state.dead.push_back((address, Arc::new(grave)));
+        state.dead.push_back((address, ended));
         let _forgotten = (state.dead.len() > self.config.remains).then(|| state.dead.pop_front());
         drop(state);
     }
 
-    pub fn living(&self, address: Worker) -> Option<Arc<Resident>> {
+    pub fn living(&self, address: Worker) -> Option<Arc<WorkerState>> {
         self.state.lock().living.get(&address).cloned()
     }
 
     pub fn find(&self, address: Worker) -> Entry {
         let state = self.state.lock();
-        let grave = || {
-            state
-                .dead
-                .iter()
-                .rfind(|(dead, _)| *dead == address)
-                .map(|(_, grave)| Entry::Dead(grave.clone()))
-        };
-        state
-            .living
-            .get(&address)
-            .cloned()
-            .map(Entry::Living)
-            .or_else(grave)
-            .unwrap_or(Entry::Unknown)
+        if let Some(worker) = state.living.get(&address) {
+            return Entry::Living(worker.clone());
+        }
+        let ended = state.dead.iter().rfind(|(dead, _)| *dead == address);
+        ended.map_or(Entry::Unknown, |(_, ended)| Entry::Dead(ended.clone()))
+    }
+
+    pub fn report(&self, source: String, error: Error) {
+        // Nobody need be listening.
+        let _ = self.incidents.send(Incident { source, error });
     }
 
     pub fn count(&self) -> usize {
         self.state.lock().living.len()
     }
 
-    pub fn all(&self) -> Vec<Arc<Resident>> {
+    pub fn all(&self) -> Vec<Arc<WorkerState>> {
         self.state.lock().living.values().cloned().collect()
     }
 

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use ciborium::Value;
-use isolatch::__private::{Attachment, MAX_NESTING, Payload, Reader};
+use isolatch::unstable::cbor::MAX_NESTING;
+use isolatch::unstable::{Attachment, Payload, RawHandle, Reader};
 use isolatch::{Bytes, Error, Handle, Node, Worker};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -20,7 +21,7 @@ pub enum Tree {
 }
 
 pub fn try_cbor(input: &[u8]) {
-    let handle = Attachment::Handle(Node::current().__handle().clone());
+    let handle = Attachment::Handle(Node::current().fork());
     let attachments = vec![handle.clone(), Attachment::Bytes(b"text".to_vec()), handle];
     let payload = Payload { cbor: input.to_vec(), attachments };
     let is_too_deep = payload.nests_deeper_than(8);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use futures::{FutureExt, SinkExt, StreamExt, TryStreamExt, stream};
-use isolatch::__private::{Method, Object, Reply, Request};
+use isolatch::unstable::{Method, Object, RawHandle, Reply, Request};
 use isolatch::node::{GuestHandle, Receiver, Sender};
 use isolatch::{Bytes, Circuit, ErrorKind, Handle, Result, circuit};
 use serde::Serialize;
@@ -37,7 +37,7 @@ async fn passed_on<T: serde::de::DeserializeOwned>(host: &Venue, value: impl Ser
 
 /// A channel's ends, as any types that they decode to.
 async fn ends<T: serde::de::DeserializeOwned>(host: &Venue) -> T {
-    host.node().__handle().call("channel", (4,)).await.unwrap()
+    host.node().fork().call("channel", (4,)).await.unwrap()
 }
 
 #[tokio::test]
@@ -111,14 +111,14 @@ async fn a_queue_of_the_first_release_is_received_from() {
                 return isolatch::Error::new(ErrorKind::NotFound, "no such method").into();
             }
             assert_eq!(request.arguments.size(), 0);
-            self.0.__object().clone().start(method, request)
+            self.0.start(method, request)
         }
     }
 
     let (host, guest, ..) = stage().await;
     let (sender, queue) = ends(&host).await;
     produce(sender, 3).await;
-    let old: Handle = Handle::__of(Arc::new(OnlyReceive(queue)));
+    let old: Handle = Handle::from_object(Arc::new(OnlyReceive(queue)));
     assert_eq!(guest.call::<Vec<u32>>("race_to_the_end", (old,)).await.unwrap(), [0, 1, 2]);
 }
 

@@ -19,7 +19,7 @@ mod stalls;
 mod steps;
 mod zombies;
 
-use isolatch_core::__private::BoxFuture;
+use isolatch_core::unstable::BoxFuture;
 
 /// Invokes `$callback!` with every scenario, as `topic { scenario, .. } ..`.
 #[macro_export]

@@ -11,18 +11,18 @@ use std::task::{Context, Poll};
 
 use futures::stream::FuturesUnordered;
 use report::Watch;
-use teardown::Farewell;
+use teardown::LastPoll;
 
 use super::cancel::{Stop, Stops};
 use super::graph::{Graph, NEXT, RESULT};
 use super::load::{Content, Origin, Settled, Task};
 use super::round::Round;
-use super::turn::{Loads, Occasion, Turn};
+use super::turn::{BoxFn, Loads, Trigger, Turn};
 use super::{MAX_DEPTH, Name};
-use crate::error::log_unreceived;
+use crate::error::{RawError, log_unreceived};
 use crate::observe::{Describe, EventKind};
 use crate::scope::{self, Pace};
-use crate::send::{AnyValue, BoxFn};
+use crate::send::AnyValue;
 use crate::{Error, ErrorKind, Frame, Result};
 
 /// The macro makes one graph for all runs of its function. The builder makes one for each.
@@ -119,7 +119,7 @@ impl Run {
                 Continue(()) => {}
                 Break(Exit::End(end)) => return Poll::Ready(end),
                 Break(Exit::Next) => {
-                    self.end_round(Farewell::LastPoll);
+                    self.end_round(LastPoll::Give);
                     self.begin_round();
                 }
             }
@@ -162,9 +162,9 @@ impl Run {
 
     /// Runs a gate's body. What it loaded counts only if it succeeds.
     #[inline]
-    fn call_gate(&mut self, gate: usize, occasion: Occasion, loads: &mut Loads) -> Result<()> {
+    fn call_gate(&mut self, gate: usize, trigger: Trigger, loads: &mut Loads) -> Result<()> {
         self.report(|_| EventKind::GateStarted { gate: self.graph.gates[gate].name.clone() });
-        let mut turn = Turn { graph: &self.graph, round: &mut self.round, gate, occasion, loads };
+        let mut turn = Turn { graph: &self.graph, round: &mut self.round, gate, trigger, loads };
         let outcome = match catch_unwind(AssertUnwindSafe(|| (self.gates)(&mut turn, &mut ()))) {
             Ok(outcome) => outcome.map_err(Error::from),
             Err(panic) => Err(Error::from_panic(&*panic)),
@@ -176,7 +176,7 @@ impl Run {
     #[inline]
     fn run_plain_gate(&mut self, gate: usize) -> Flow {
         let mut loads = Loads::new();
-        match self.call_gate(gate, Occasion::Inputs, &mut loads) {
+        match self.call_gate(gate, Trigger::Inputs, &mut loads) {
             Ok(()) => self.apply(gate, &mut loads),
             Err(error) => self.raise(error, gate, None),
         }
@@ -255,7 +255,7 @@ impl Run {
         let handler = self.graph.error_gate.filter(|&handler| handler != gate || latch.is_some());
         let Some(handler) = handler else { return fail(error) };
         let mut loads = Loads::new();
-        match self.call_gate(handler, Occasion::Error { error: error.clone(), latch }, &mut loads) {
+        match self.call_gate(handler, Trigger::Error { error: error.clone(), latch }, &mut loads) {
             Ok(()) => {
                 if !loads.iter().any(|&(loaded, _)| Some(loaded) == latch) {
                     self.round.ignore(error);
@@ -270,10 +270,10 @@ impl Run {
     /// Puts this circuit on the error's path.
     #[cold]
     fn locate(&self, mut error: Error, gate: Option<usize>, latch: Option<usize>) -> Error {
-        if gate.is_some() && error.__details().source.is_none() {
-            error.__details().source = Some(Arc::new(error.clone()));
+        if gate.is_some() && error.details().source.is_none() {
+            error.details().source = Some(Arc::new(error.clone()));
         }
-        error.__within(Frame::Circuit {
+        error.within(Frame::Circuit {
             name: self.name.to_string(),
             gate: gate.map(|gate| self.graph.gates[gate].name.to_string()),
             latch: latch.map(|latch| self.graph.latches[latch].name.to_string()),

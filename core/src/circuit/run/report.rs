@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Run, Wiring};
 use crate::Error;
 use crate::circuit::Name;
-use crate::observe::private::{Audience, Listener, Observer};
+use crate::observe::{Audience, Listener, Observer};
 use crate::observe::{Diagram, EventKind, ScopeKind};
 
 /// Whether anybody listens to a circuit.
@@ -28,7 +28,7 @@ impl Run {
     }
 
     pub fn diagram(&self) -> Diagram {
-        Diagram::of_circuit(&self.name, &self.graph)
+        self.graph.diagram(&self.name)
     }
 
     /// Begins the circuit's scope at its first poll.

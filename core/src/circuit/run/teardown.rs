@@ -10,21 +10,21 @@ use crate::circuit::cancel::{Stop, Stops};
 use crate::circuit::graph::RESULT;
 use crate::circuit::load::{Origin, Settled, Task};
 use crate::circuit::round::Leftovers;
-use crate::circuit::turn::{Loads, Occasion};
+use crate::circuit::turn::{Loads, Trigger};
 use crate::circuit::{Completion, MAX_ZOMBIES, Zombie};
 use crate::error::log_unreceived;
+use crate::observe::Audience;
 use crate::observe::EventKind;
-use crate::observe::private::Audience;
 use crate::send::AnyValue;
 use crate::{Error, ErrorKind, Result, runtime, scope};
 
 /// What running futures get before they are dropped.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Farewell {
+pub(super) enum LastPoll {
     /// The round ended by itself, and one of them may have failed in the same instant.
-    LastPoll,
+    Give,
     /// The circuit was stopped from outside, after which none of their code should run.
-    Nothing,
+    Skip,
 }
 
 impl Run {
@@ -32,32 +32,28 @@ impl Run {
     pub fn finish(mut self: Box<Self>, end: End) -> Result<AnyValue> {
         let cancelled = matches!(end, End::Stopped(Stop::Cancelled));
         let stopped = |kind, message| Err(self.locate(Error::new(kind, message), None, None));
-        let (farewell, completion, outcome) = match end {
-            End::Result(value) => (Farewell::LastPoll, Some(Completion::Success), Ok(value)),
+        let (last_poll, completion, outcome) = match end {
+            End::Result(value) => (LastPoll::Give, Some(Completion::Success), Ok(value)),
             End::Failed(error) => {
                 // A deep path is costly to clone at every level.
                 let completion =
                     self.graph.complete_gate.map(|_| Completion::Failure(error.clone()));
-                (Farewell::LastPoll, completion, Err(error))
+                (LastPoll::Give, completion, Err(error))
             }
             End::Stopped(Stop::Cancelled) => {
                 let error = stopped(ErrorKind::Cancelled, "the circuit was cancelled".to_owned());
-                (Farewell::Nothing, Some(Completion::Cancelled), error)
+                (LastPoll::Skip, Some(Completion::Cancelled), error)
             }
             End::Stopped(Stop::TimeLimit(limit)) => {
                 let message = format!("the circuit passed its time limit of {limit:?}");
-                (
-                    Farewell::Nothing,
-                    Some(Completion::TimeLimit),
-                    stopped(ErrorKind::Timeout, message),
-                )
+                (LastPoll::Skip, Some(Completion::TimeLimit), stopped(ErrorKind::Timeout, message))
             }
         };
-        self.end_round(farewell);
+        self.end_round(last_poll);
         // Children among the zombies learn that they are cancelled only when polled.
         let _ = self.poll_zombies(&mut Context::from_waker(Waker::noop()));
         if let Some(completion) = completion {
-            self.notify(self.graph.complete_gate, Occasion::Complete(completion));
+            self.notify(self.graph.complete_gate, Trigger::Complete(completion));
         }
         match (self.observer(), &outcome) {
             (Some(observer), Err(_)) if cancelled => observer.cancel(),
@@ -74,13 +70,13 @@ impl Run {
     pub fn abandon(mut self: Box<Self>) {
         let cancelled = scope::is_cancelling() || self.stops.is_cancelled();
         let completion = if cancelled { Completion::Cancelled } else { Completion::Dropped };
-        self.end_round(Farewell::Nothing);
-        self.notify(self.graph.complete_gate, Occasion::Complete(completion));
+        self.end_round(LastPoll::Skip);
+        self.notify(self.graph.complete_gate, Trigger::Complete(completion));
         self.observer().inspect(|observer| observer.cancel());
         self.release_zombies();
     }
 
-    pub(super) fn end_round(&mut self, farewell: Farewell) {
+    pub(super) fn end_round(&mut self, last_poll: LastPoll) {
         let Some(Leftovers { settled, started, unstarted }) = self.round.end() else { return };
         settled.into_iter().for_each(|settled| self.settle_late(settled));
         let started = started.into_iter().flatten();
@@ -88,7 +84,7 @@ impl Run {
             return self.keep_as_zombies(started.chain(unstarted));
         }
         for mut task in started {
-            if farewell == Farewell::LastPoll
+            if last_poll == LastPoll::Give
                 && let Some(settled) = scope::frozen(|| (&mut task).now_or_never())
             {
                 self.settle_late(settled);
@@ -152,16 +148,16 @@ impl Run {
         let outcome = outcome.map_err(|error| self.locate(error, Some(gate), Some(latch)));
         if self.graph.zombie_gate.is_some() {
             let latch = self.graph.latches[latch].name.clone();
-            self.notify(self.graph.zombie_gate, Occasion::Zombie(Zombie { latch, outcome }));
+            self.notify(self.graph.zombie_gate, Trigger::Zombie(Zombie { latch, outcome }));
         } else if let Err(error) = outcome {
             log_unreceived(&error);
         }
     }
 
     /// Runs a gate whose failure can no longer change the outcome.
-    fn notify(&mut self, gate: Option<usize>, occasion: Occasion) {
+    fn notify(&mut self, gate: Option<usize>, trigger: Trigger) {
         let Some(gate) = gate else { return };
-        if let Err(error) = self.call_gate(gate, occasion, &mut Loads::new()) {
+        if let Err(error) = self.call_gate(gate, trigger, &mut Loads::new()) {
             log_unreceived(&self.locate(error, Some(gate), None));
         }
     }

@@ -14,8 +14,7 @@ use futures::{FutureExt, Stream};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::handle::{Method, Reply, Request};
-use crate::value::{Payload, Reader};
+use crate::handle::{Payload, RawHandle, Reader, Reply, Request, call};
 use crate::{Call, ErrorKind, Handle, Result, runtime};
 
 /// The method by which a cursor is told how many items have been yielded.
@@ -142,7 +141,7 @@ impl State {
 
 /// The reply is whether there is an item, and then the item.
 fn receive(from: &Handle, arguments: Result<Payload>) -> Call<Option<Payload>> {
-    from.call_raw("receive", arguments, |payload| {
+    call(from, "receive", arguments, |payload| {
         let mut reader = Reader::new(payload);
         Ok(reader.result::<bool>()?.then(|| reader.rest()))
     })
@@ -151,9 +150,7 @@ fn receive(from: &Handle, arguments: Result<Payload>) -> Call<Option<Payload>> {
 /// Nothing waits for this call. If it fails, the next `receive` says the same.
 fn confirm(cursor: &Handle, yielded: u64) {
     let Ok(arguments) = Payload::of(yielded) else { return };
-    let method = Method { name: CONFIRM.into(), expected: None };
-    let reply =
-        cursor.__object().clone().start(&method, Request { arguments, ..Request::default() });
+    let reply = cursor.start(&CONFIRM.into(), Request { arguments, ..Request::default() });
     // A host's call has begun by now. A guest's is only queued, and dropping it would withdraw it.
     if cfg!(target_family = "wasm")
         && let Reply::Later(reply) = reply
@@ -174,7 +171,7 @@ impl<T: DeserializeOwned> Stream for Receiver<T> {
 impl<T> Serialize for Receiver<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let queue = self.state.lock().unwrap_or_else(PoisonError::into_inner).hand_on();
-        crate::value::transit::optional(&queue, serializer)
+        crate::handle::payload::transit::optional(&queue, serializer)
     }
 }
 

@@ -17,7 +17,7 @@ use crate::{Call, Error, Handle, Result};
 #[serde(transparent, bound = "")]
 pub struct Sender<T> {
     /// `None` once it is closed.
-    #[serde(serialize_with = "crate::value::transit::optional")]
+    #[serde(serialize_with = "crate::handle::payload::transit::optional")]
     queue: Option<Handle>,
     #[serde(skip)]
     sending: Option<Call<()>>,

@@ -1,0 +1,106 @@
+//! Takes a payload's values out in order.
+
+use std::any::type_name;
+use std::fmt::Display;
+
+use serde::de::DeserializeOwned;
+
+use super::{Attachment, Payload, bulk, integer, text, transit};
+use crate::{Error, ErrorKind, Result, cbor};
+
+/// A payload, and how much of it has been read.
+pub struct Reader {
+    payload: Payload,
+    offset: usize,
+    taken: usize,
+}
+
+impl Reader {
+    /// Starts at the first value.
+    pub fn new(payload: Payload) -> Self {
+        Self { payload, offset: 0, taken: 0 }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.offset == self.payload.cbor.len()
+    }
+
+    /// Reads the next argument, whose parameter is declared as `name: ty`.
+    pub fn argument<T: DeserializeOwned>(&mut self, name: &str, ty: impl Display) -> Result<T> {
+        let position = self.taken + 1;
+        let read = if self.is_empty() { Err("it is missing".to_owned()) } else { self.read() };
+        read.map_err(|why| wrong_argument(position, name, &ty, &why))
+    }
+
+    /// Reads the next value as a result.
+    pub fn result<T: DeserializeOwned>(&mut self) -> Result<T> {
+        self.read().map_err(|why| {
+            Error::new(
+                ErrorKind::Mismatch,
+                format!("the result is not a `{}`: {why}", type_name::<T>()),
+            )
+        })
+    }
+
+    /// Checks that no argument is left over, and lets go of the handles that none has kept.
+    pub fn finish(self) -> Result<()> {
+        if self.is_empty() { Ok(()) } else { Err(too_many_arguments(self.taken)) }
+    }
+
+    /// The values that have not been read.
+    pub fn rest(mut self) -> Payload {
+        self.payload.cbor.drain(..self.offset);
+        // Queues count a payload by its length, so it must not keep the room of what was read.
+        self.payload.cbor.shrink_to(2 * self.payload.cbor.len());
+        self.payload
+    }
+
+    /// Takes the next value if it is an attached buffer.
+    pub fn buffer(&mut self) -> Option<Vec<u8>> {
+        let mut rest = &self.payload.cbor[self.offset..];
+        let index = cbor::decode_reference(&mut rest)?;
+        let Attachment::Bytes(buffer) = self.payload.attachments.get_mut(index)? else {
+            return None;
+        };
+        self.offset = self.payload.cbor.len() - rest.len();
+        self.taken += 1;
+        Some(std::mem::take(buffer))
+    }
+
+    fn read<T: DeserializeOwned>(&mut self) -> Result<T, String> {
+        let mut rest = &self.payload.cbor[self.offset..];
+        if let Some(integer) = integer::decode(&mut rest) {
+            (self.offset, self.taken) = (self.payload.cbor.len() - rest.len(), self.taken + 1);
+            return Ok(integer);
+        }
+        if let Some(text) = text::decode(&mut self.payload.cbor, &mut self.offset) {
+            self.taken += 1;
+            return text;
+        }
+        if let Some(buffer) = self.buffer() {
+            return bulk::from_buffer(buffer);
+        }
+        let Payload { cbor, attachments } = &mut self.payload;
+        let mut rest = &cbor[self.offset..];
+        if cbor::decode_reference(&mut { rest }).is_some_and(|index| index >= attachments.len()) {
+            return Err("it refers to an attachment that is not there".to_owned());
+        }
+        let value = transit::with(attachments, || cbor::decode(&mut rest))?;
+        self.offset = cbor.len() - rest.len();
+        self.taken += 1;
+        Ok(value)
+    }
+}
+
+/// Says that a function was given more than the `count` arguments that it takes.
+#[cold]
+pub fn too_many_arguments(count: usize) -> Error {
+    Error::new(ErrorKind::Mismatch, format!("too many arguments: the function takes {count}"))
+}
+
+/// Says why an argument is of no use. The first has the `position` 1.
+#[cold]
+pub fn wrong_argument(position: usize, name: &str, ty: &dyn Display, why: &str) -> Error {
+    let message = format!("argument {position} (`{name}`) should be `{ty}`: {why}");
+    Error::new(ErrorKind::Mismatch, message)
+}

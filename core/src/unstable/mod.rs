@@ -1,0 +1,39 @@
+//! **Unstable.** The call mechanism that the host, the guest SDK and the cluster are built on. Any
+//! release may change it, so other programs should not use it.
+//!
+//! Every call is [`Object::start`]. It takes a [`Method`] and a [`Request`], which holds the arguments
+//! as a [`Payload`] and the caller as a [`Context`], and gives a [`Reply`]. A guest, a worker's
+//! object, a node and an object on another machine differ only in how they implement that.
+
+pub mod contract;
+pub mod new;
+
+pub use crate::error::{Details, RawError, log_unreceived};
+pub use crate::handle::payload::with_value;
+pub use crate::handle::{
+    Attachment, CallLimits, Caller, Context, METHODS, Method, Object, Payload, RawHandle, Reader,
+    Reply, Request, SPAWN, Signature, call, on_behalf_of, start_call,
+};
+#[cfg(not(target_family = "wasm"))]
+pub use crate::node::current::register;
+pub use crate::send::BoxFuture;
+
+/// Reads a payload's CBOR without serde.
+pub mod cbor {
+    pub use ciborium_ll::Header;
+
+    pub use crate::cbor::{Cursor, DecodeError, MAX_NESTING, Walk, decode_reference, narrow};
+    pub use crate::handle::payload::{too_many_arguments, wrong_argument};
+}
+
+/// Listens to events, and carries them out of a guest or another node.
+pub mod events {
+    pub use crate::observe::observer::{Audience, Interest, Listener, now};
+    pub use crate::observe::relay::{Forwarder, Relay};
+    pub use crate::observe::wrap::listened;
+}
+
+/// Puts other people's text into messages.
+pub mod text {
+    pub use crate::text::{Escaped, cut, listing, needs_escape};
+}

@@ -1,0 +1,50 @@
+//! What a component asks for, in words that say what to do about it.
+
+use isolatch_core::unstable::text::listing;
+use wasmtime::component::Component;
+
+const PACKAGE: &str = "isolatch:guest/";
+const VERSION: &str = "1.0.0";
+
+pub fn imports(component: &Component) -> Vec<String> {
+    let ty = component.component_type();
+    ty.imports(component.engine()).map(|(name, _)| name.to_owned()).collect()
+}
+
+/// Whether the component speaks the WIT contract, or is called by its own exports.
+pub fn speaks_contract(component: &Component) -> Result<bool, String> {
+    let ty = component.component_type();
+    let exports = || ty.exports(component.engine()).map(|(name, _)| name);
+    let names = ty.imports(component.engine()).map(|(name, _)| name).chain(exports());
+    for name in names.filter(|name| name.starts_with(PACKAGE)) {
+        let version = name.split_once('@').map_or("none", |(_, version)| version);
+        if version.rsplit_once('.').map(|(line, _)| line)
+            != VERSION.rsplit_once('.').map(|(line, _)| line)
+        {
+            return Err(format!(
+                "it was built for version {version} of the WIT contract, and this host speaks \
+                 {VERSION}: build it with the `isolatch-guest` of this release, or upgrade the host"
+            ));
+        }
+    }
+    Ok(exports().any(|name| name.starts_with(PACKAGE)))
+}
+
+pub fn contract_interface(name: &str) -> String {
+    format!("{PACKAGE}{name}@{VERSION}")
+}
+
+pub fn unlinkable(component: &Component, why: &wasmtime::Error) -> String {
+    let imports = imports(component);
+    let http = imports.iter().filter(|name| name.starts_with("wasi:http/"));
+    if !cfg!(feature = "http") && http.clone().next().is_some() {
+        return format!(
+            "it imports {}: turn on the cargo feature `http` of `isolatch`",
+            listing(http)
+        );
+    }
+    format!(
+        "{why:#}. A host provides WASI 0.2 and its own contract: remove the import, or compose \
+         the guest with a component that exports it"
+    )
+}

@@ -1,0 +1,179 @@
+//! A guest as the embedder holds it: loading, calling and supervising. It may use `host` and the
+//! folders before that.
+
+mod loaded;
+mod supervisor;
+
+use std::fmt;
+use std::sync::Arc;
+
+use isolatch_core::node::{GuestHandle, Spawn};
+use isolatch_core::unstable::{Payload, RawHandle, call};
+use isolatch_core::{Args, Call, Handle, Interface, Result};
+use loaded::HostedGuest;
+pub use loaded::LoadedGuest;
+use serde::de::DeserializeOwned;
+use serde::{Serialize, Serializer};
+pub use supervisor::{Supervise, Supervisor};
+
+use crate::compile::Source;
+use crate::config::Limits;
+use crate::host::Host;
+use crate::instance::{Code, Function};
+
+impl Host {
+    /// Compiles a component, off the async threads, or finds it in the cache.
+    ///
+    /// Dropping the future stops the compiler only after
+    /// [`compile_in_child_processes`](crate::compile_in_child_processes).
+    ///
+    /// # Errors
+    ///
+    /// [`Load`](crate::ErrorKind::Load), saying what was found and what to do.
+    pub async fn load(&self, source: impl Into<Source>) -> Result<Guest> {
+        let source = source.into();
+        let code = self.compile(source.clone(), Some(source.name())).await?;
+        let inner = Arc::new(HostedGuest {
+            loaded: LoadedGuest::new(self, code, true),
+            host: self.clone(),
+        });
+        Ok(Guest { handle: GuestHandle::from_object(inner.clone()), inner })
+    }
+}
+
+/// A component whose functions can be called. Clones are cheap, and are the same guest.
+///
+/// As an argument it arrives as a [`GuestHandle`], with which another guest can call this one.
+#[derive(Clone)]
+pub struct Guest {
+    inner: Arc<HostedGuest>,
+    handle: GuestHandle,
+}
+
+impl Guest {
+    /// Calls a function in an isolate, with a tuple of arguments.
+    ///
+    /// A component that was built without the SDK is called by the name of its WIT export: `func`
+    /// or `interface#func`.
+    ///
+    /// ```
+    /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
+    /// # let math = isolatch::Host::new(Default::default())?.load(isolatch_guests::MATH).await?;
+    /// let sum: i64 = math.call("add", (1, 2)).await?;
+    /// assert_eq!(sum, 3);
+    /// # isolatch::Result::<()>::Ok(()) }).unwrap();
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Whatever the guest does, the call ends with an [`Error`](crate::Error) whose kind says what.
+    #[doc(alias = "iCall")]
+    pub fn call<R: DeserializeOwned>(&self, function: &str, args: impl Args) -> Call<R> {
+        call(&self.handle, function.to_owned(), Payload::of_arguments(args), Payload::into_result)
+    }
+
+    /// Runs a function in a new isolate of its own, and gives the [`Worker`](crate::Worker) with the result.
+    ///
+    /// The worker lives while it has a background task, or an object that somebody can reach.
+    ///
+    /// ```
+    /// # use isolatch::{Handle, Result, interface};
+    /// #[interface]
+    /// trait Counter {
+    ///     async fn add(&self, n: u64) -> Result<u64>;
+    /// }
+    ///
+    /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
+    /// # let guest = isolatch::Host::new(Default::default())?.load(isolatch_guests::ACTOR).await?;
+    /// let (worker, counter) = guest.spawn::<Handle<dyn Counter>>("start_counter", ()).await?;
+    /// assert_eq!(counter.add(5).await?, 5);
+    /// assert_eq!(counter.add(2).await?, 7);
+    /// worker.kill().await?;
+    /// # Result::<()>::Ok(()) }).unwrap();
+    /// ```
+    pub fn spawn<R: DeserializeOwned>(&self, function: &str, args: impl Args) -> Spawn<R> {
+        self.handle.spawn(function, args)
+    }
+
+    /// A typed client for the guest's functions.
+    ///
+    /// # Errors
+    ///
+    /// [`Mismatch`](crate::ErrorKind::Mismatch) if a function is missing or has another signature.
+    pub async fn bind<I: Interface + ?Sized>(&self) -> Result<Handle<I>> {
+        self.handle.bind().await
+    }
+
+    /// Keeps workers that run a function under an anchor, and replaces those that end.
+    pub fn supervise(&self, anchor: &str, function: &str, args: impl Args) -> Supervise {
+        Supervise::new(self.clone(), anchor, function, Payload::of_arguments(args))
+    }
+
+    /// Swaps in new code under the same name. Calls that were already made finish on the old code.
+    /// So do workers, unless a [`Supervisor`](crate::Supervisor) rolls them.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Host::load`], or the error of the new code's init function. The old code stays.
+    pub async fn replace(&self, source: impl Into<Source>) -> Result<()> {
+        let code =
+            self.inner.host.compile(source.into().named(self.name()), Some(self.name())).await?;
+        self.loaded().replace(code).await
+    }
+
+    /// The name by which errors and the config know it.
+    pub fn name(&self) -> &str {
+        self.loaded().name()
+    }
+
+    /// Its limits: the host's, with its own exceptions.
+    pub fn limits(&self) -> Limits {
+        self.code().policy.limits.clone()
+    }
+
+    /// The functions that can be called.
+    pub fn functions(&self) -> Vec<Function> {
+        self.code().functions.offered().cloned().collect()
+    }
+
+    /// The function that a call by this name would run.
+    ///
+    /// # Errors
+    ///
+    /// [`NotFound`](crate::ErrorKind::NotFound), listing the known ones.
+    pub fn function(&self, name: &str) -> Result<Function> {
+        let code = self.code();
+        Ok(code.functions[code.functions.find(&name.to_owned().into())?].clone())
+    }
+
+    /// The WASI interfaces that it imports, such as `wasi:cli/stdout@0.2.6`.
+    pub fn imports(&self) -> Vec<String> {
+        self.code().imports.clone()
+    }
+
+    pub(crate) fn loaded(&self) -> &Arc<LoadedGuest> {
+        &self.inner.loaded
+    }
+
+    fn code(&self) -> Arc<Code> {
+        self.loaded().version().code.clone()
+    }
+}
+
+impl From<Guest> for GuestHandle {
+    fn from(guest: Guest) -> Self {
+        guest.handle
+    }
+}
+
+impl Serialize for Guest {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.handle.serialize(serializer)
+    }
+}
+
+impl fmt::Debug for Guest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Guest").field("name", &self.name()).finish_non_exhaustive()
+    }
+}

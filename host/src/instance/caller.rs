@@ -1,0 +1,94 @@
+//! For whom a call is made, if not for the embedder: the value that its request carries.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use isolatch_core::Result;
+use isolatch_core::unstable::{self, BoxFuture, Context, Payload, on_behalf_of};
+use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
+
+use super::IsolateState;
+use super::methods::MethodQueue;
+use super::waits::{Callee, Wait};
+use crate::limits::Deadline;
+
+/// The guest that a call is made for, and what that guest's own call has left to spend.
+///
+/// Only the parts that mean something on another host are serialised.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Caller {
+    /// `None` if a host object makes the call, while it serves a guest.
+    pub guest: Option<Arc<Credentials>>,
+    pub(super) nesting: Nesting,
+    /// The isolate that makes the call, if that is on this host.
+    #[serde(skip)]
+    pub isolate: Option<Arc<IsolateState>>,
+    #[serde(skip)]
+    pub(super) deadline: Option<Deadline>,
+    /// What is left of the outermost call's `limits.nested_calls`, and that limit.
+    #[serde(skip)]
+    pub(super) nested_calls: Option<(Arc<Semaphore>, usize)>,
+    /// Where host objects' methods run. With `None`, they run where they are polled.
+    #[serde(skip)]
+    pub methods: Option<Arc<MethodQueue>>,
+}
+
+/// Who a guest is, and the grants that say what it may do to others.
+#[derive(Serialize, Deserialize)]
+pub struct Credentials {
+    /// Tells apart two guests that this host loaded under one name. Between hosts, the name is all.
+    #[serde(skip)]
+    pub id: Option<u64>,
+    pub name: Arc<str>,
+    pub guests: Vec<String>,
+    pub manage: Vec<String>,
+    pub services: Vec<String>,
+    pub anchors: Vec<String>,
+}
+
+/// How deep a call is, how deep its guest lets calls go, and the limits that were tightened for it.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Nesting {
+    pub depth: usize,
+    pub limit: usize,
+    pub memory: Option<u64>,
+    pub fuel: Option<u64>,
+}
+
+impl Caller {
+    pub fn of(context: &Context) -> Option<&Self> {
+        (context.caller.as_deref()? as &dyn Any).downcast_ref()
+    }
+
+    /// The guest, here or elsewhere, whose own call this is.
+    pub fn guest(context: &Context) -> Option<&Arc<Credentials>> {
+        Self::of(context)?.guest.as_ref()
+    }
+
+    /// The isolate on this host whose own call this is.
+    pub fn isolate(context: &Context) -> Option<&Arc<IsolateState>> {
+        Self::of(context)?.isolate.as_ref()
+    }
+
+    /// Notes that the calling isolate waits for a call, for as long as the result lives.
+    pub fn wait_on(&self, callee: Callee) -> Option<Wait> {
+        Some(Wait::begin(self.isolate.clone()?, self.nested_calls.as_ref()?.0.clone(), callee))
+    }
+}
+
+impl unstable::Caller for Caller {
+    /// The method's own calls have the embedder's authority. But they count as nested, since one that
+    /// waited for a slot could be waiting for its own caller's.
+    fn run_method(
+        self: Arc<Self>,
+        method: BoxFuture<Result<Payload>>,
+    ) -> BoxFuture<Result<Payload>> {
+        let (nested_calls, guest, isolate, methods) = (self.nested_calls.clone(), None, None, None);
+        let method =
+            on_behalf_of(Arc::new(Self { guest, isolate, methods, nested_calls, ..*self }), method);
+        let Some(queue) = self.methods.clone() else { return method };
+        let wait = self.wait_on(Callee::HostObject { since: std::time::Instant::now() });
+        Box::pin(async move { (queue.run(method).await, wait).0 })
+    }
+}

@@ -1,0 +1,305 @@
+//! The messages to one isolate, and its answers.
+//!
+//! A message can hold the last handle to an object, whose release is a message too. So none is ever
+//! dropped under the lock.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::future::poll_fn;
+use std::task::{Context, Poll, Waker};
+
+use isolatch_core::Result;
+use isolatch_core::unstable::{Method, Payload};
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::wit;
+
+pub enum Message {
+    Call(u64, FunctionCall),
+    Invoke(u64, Box<Invocation>),
+    Cancel(u64),
+    Reply(u64, Result<Payload>),
+    Release(u64),
+}
+
+pub enum Entry {
+    Call(u64, Message),
+    /// The first message is of another kind, which the guest must take itself.
+    Inbox,
+}
+
+/// A call to one of the guest's functions, which has passed the checks that need no instance.
+pub struct FunctionCall {
+    pub function: usize,
+    pub arguments: Arguments,
+}
+
+pub enum Arguments {
+    Contract(Payload),
+    /// For a component that does not speak the contract.
+    Foreign(Box<wit::Arguments>),
+}
+
+impl Arguments {
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Contract(arguments) => arguments.size(),
+            Self::Foreign(arguments) => arguments.size(),
+        }
+    }
+}
+
+/// A call to one of the guest's objects.
+pub struct Invocation {
+    pub object: u64,
+    pub method: Method,
+    pub arguments: Payload,
+}
+
+impl Message {
+    /// Its id, if it asks for an answer.
+    pub fn call(&self) -> Option<u64> {
+        match self {
+            Self::Call(id, _) | Self::Invoke(id, _) => Some(*id),
+            _ => None,
+        }
+    }
+
+    /// The bytes that it carries.
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Call(_, call) => call.arguments.size(),
+            Self::Invoke(_, invocation) => invocation.arguments.size(),
+            Self::Reply(_, Ok(payload)) => payload.size(),
+            _ => 0,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Mailbox(Mutex<Messages>);
+
+#[derive(Default)]
+struct Messages {
+    inbox: VecDeque<Message>,
+    /// How many of those are calls, and how many are releases.
+    queued: usize,
+    releases: usize,
+    /// Whoever waits for the inbox.
+    reader: Option<Waker>,
+    /// Calls that the guest has taken and not answered.
+    serving: BTreeSet<u64>,
+    answers: VecDeque<(u64, Result<Payload>)>,
+    /// The guest's objects that have not been released.
+    objects: BTreeSet<u64>,
+    /// How often the guest has looked at its inbox, and how many waits on it are under way.
+    looks: u64,
+    listeners: usize,
+    /// Whether the guest has said that it rests, and has taken no message since.
+    resting: bool,
+    closed: bool,
+}
+
+/// How full a mailbox is.
+pub struct Load {
+    pub queued: usize,
+    pub serving: usize,
+    pub objects: usize,
+}
+
+impl Messages {
+    fn push(&mut self, message: Message) {
+        self.queued += usize::from(message.call().is_some());
+        self.releases += usize::from(matches!(message, Message::Release(_)));
+        self.inbox.push_back(message);
+    }
+
+    fn remove(&mut self, position: usize) -> Option<Message> {
+        let message = self.inbox.remove(position)?;
+        self.queued -= usize::from(message.call().is_some());
+        self.releases -= usize::from(matches!(message, Message::Release(_)));
+        Some(message)
+    }
+}
+
+/// Gives the message back if the mailbox is closed.
+fn send(mut state: MutexGuard<'_, Messages>, message: Message) -> Option<Message> {
+    if state.closed {
+        return Some(message);
+    }
+    state.push(message);
+    let reader = state.reader.take();
+    drop(state);
+    reader.into_iter().for_each(Waker::wake);
+    None
+}
+
+impl Mailbox {
+    /// Gives the message back if the isolate is gone.
+    pub fn send(&self, message: Message) -> Option<Message> {
+        send(self.0.lock(), message)
+    }
+
+    /// Sends a message without waking the reader. It is for the isolate's owner, who polls next.
+    pub fn push(&self, message: Message) {
+        self.0.lock().push(message);
+    }
+
+    pub fn take(&self) -> Option<Message> {
+        let mut state = self.0.lock();
+        state.looks += 1;
+        let message = state.remove(0)?;
+        state.resting = false;
+        state.serving.extend(message.call());
+        Some(message)
+    }
+
+    /// What to enter the guest with, if there is any message.
+    pub fn entry(&self) -> Option<Entry> {
+        let mut state = self.0.lock();
+        let Some(id) = state.inbox.front()?.call() else { return Some(Entry::Inbox) };
+        state.looks += 1;
+        state.resting = false;
+        state.serving.insert(id);
+        state.remove(0).map(|call| Entry::Call(id, call))
+    }
+
+    /// Ready if there is a message.
+    pub fn poll_inbox(&self, cx: &Context<'_>) -> Poll<()> {
+        let mut state = self.0.lock();
+        if !state.inbox.is_empty() {
+            return Poll::Ready(());
+        }
+        if !state.reader.as_ref().is_some_and(|reader| reader.will_wake(cx.waker())) {
+            state.reader = Some(cx.waker().clone());
+        }
+        Poll::Pending
+    }
+
+    /// The guest's own wait for a message.
+    pub async fn listen(&self) {
+        struct Listener<'a>(&'a Mailbox);
+
+        impl Drop for Listener<'_> {
+            fn drop(&mut self) {
+                let mut state = self.0.0.lock();
+                state.listeners -= 1;
+                state.looks += 1;
+            }
+        }
+
+        self.0.lock().listeners += 1;
+        let _listener = Listener(self);
+        poll_fn(|cx| self.poll_inbox(cx)).await;
+    }
+
+    /// A number that changes when the guest looks at its inbox, or `None` while it waits on it.
+    pub fn looks(&self) -> Option<u64> {
+        let state = self.0.lock();
+        (state.listeners == 0).then_some(state.looks)
+    }
+
+    pub fn set_resting(&self, resting: bool) {
+        self.0.lock().resting = resting;
+    }
+
+    /// Whether the guest stays inside `run` only for work that does not keep a worker alive.
+    pub fn is_resting(&self) -> bool {
+        let state = self.0.lock();
+        state.resting && state.inbox.is_empty() && state.serving.is_empty()
+    }
+
+    /// Takes a call back, and says whether the guest had begun it and must be told.
+    pub fn withdraw(&self, id: u64) -> bool {
+        let mut state = self.0.lock();
+        if state.serving.remove(&id) {
+            send(state, Message::Cancel(id));
+            return true;
+        }
+        drop(state);
+        self.extract(|message| message.call() == Some(id));
+        false
+    }
+
+    pub fn extract(&self, which: impl Fn(&Message) -> bool) -> Option<Message> {
+        let mut state = self.0.lock();
+        let position = state.inbox.iter().position(which)?;
+        state.remove(position)
+    }
+
+    /// Takes the guest's answer to a call. One that is not awaited is dropped.
+    pub fn answer(&self, id: u64, outcome: Result<Payload>) {
+        let mut state = self.0.lock();
+        if state.serving.remove(&id) {
+            state.answers.push_back((id, outcome));
+        }
+    }
+
+    pub fn take_answer(&self) -> Option<(u64, Result<Payload>)> {
+        self.0.lock().answers.pop_front()
+    }
+
+    pub fn take_answer_to(&self, id: u64) -> Option<Result<Payload>> {
+        let mut state = self.0.lock();
+        let position = state.answers.iter().position(|(to, _)| *to == id)?;
+        state.answers.remove(position).map(|(_, outcome)| outcome)
+    }
+
+    /// The calls that the guest has begun and not answered. They are still known once it is gone.
+    pub fn serving(&self) -> BTreeSet<u64> {
+        self.0.lock().serving.clone()
+    }
+
+    /// Notes an object that the guest has sent out. Gives how many it has out, and how many
+    /// releases it has yet to read.
+    pub fn offer(&self, object: u64) -> (usize, usize) {
+        let mut state = self.0.lock();
+        state.objects.insert(object);
+        (state.objects.len(), state.releases)
+    }
+
+    /// Whether the guest is there, and has been told to drop this object.
+    pub fn has_released(&self, object: u64) -> bool {
+        let state = self.0.lock();
+        !state.closed && !state.objects.contains(&object)
+    }
+
+    /// Tells the guest, once, that it can drop an object.
+    pub fn release(&self, object: u64) {
+        let mut state = self.0.lock();
+        if state.objects.remove(&object) {
+            send(state, Message::Release(object));
+        }
+    }
+
+    pub fn release_all(&self) {
+        let objects = self.0.lock().objects.clone();
+        objects.into_iter().for_each(|object| self.release(object));
+    }
+
+    pub fn load(&self) -> Load {
+        let state = self.0.lock();
+        Load { queued: state.queued, serving: state.serving.len(), objects: state.objects.len() }
+    }
+
+    /// Whether there is no message, and no object through which one could come.
+    pub fn is_unreachable(&self) -> bool {
+        let state = self.0.lock();
+        state.inbox.is_empty() && state.objects.is_empty()
+    }
+
+    pub fn is_settled(&self) -> bool {
+        let state = self.0.lock();
+        state.inbox.is_empty() && state.serving.is_empty()
+    }
+
+    pub fn close(&self) {
+        let mut state = self.0.lock();
+        let answered = state.answers.iter().map(|(id, _)| *id).collect::<Vec<_>>();
+        let mut serving = std::mem::take(&mut state.serving);
+        serving.extend(answered);
+        let closed =
+            Messages { serving, closed: true, listeners: state.listeners, ..Messages::default() };
+        let _unread = std::mem::replace(&mut *state, closed);
+        drop(state);
+    }
+}

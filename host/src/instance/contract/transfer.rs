@@ -1,0 +1,153 @@
+//! Moves payloads in and out of a guest, turning handles into its resources and back.
+//!
+//! Each function has two ways to fail. The inner error fails one call, and the outer is a trap.
+
+use isolatch_core::unstable::{Attachment, Payload, RawHandle};
+use isolatch_core::{Error, ErrorKind, Handle, Result};
+use wasmtime::component::{Resource, ResourceTableError};
+
+use super::bindings::{self, Held, wit};
+use super::mailbox::{Arguments, FunctionCall, Invocation, Message};
+use crate::instance::data::StoreData;
+use crate::limits;
+
+impl StoreData {
+    /// Gives the guest a reference of its own, so that the collector can tell whose each is.
+    pub fn hold(&self, handle: Handle) -> wasmtime::Result<Resource<Held>> {
+        let handle = handle.fork();
+        let mut held = self.shared.handles.lock();
+        if held.len() >= self.shared.limits().handles {
+            return Err(ResourceTableError::Full.into());
+        }
+        self.shared.meters.handles.increment(1);
+        Ok(Resource::new_own(held.insert(handle) as u32))
+    }
+
+    pub fn held(&self, resource: &Resource<Held>) -> wasmtime::Result<Handle> {
+        let handle = self.shared.handles.lock().get(resource.rep() as usize).cloned();
+        Ok(handle.ok_or(ResourceTableError::NotPresent)?)
+    }
+
+    pub fn take(&self, resource: Resource<Held>) -> wasmtime::Result<Handle> {
+        let handle = self.shared.handles.lock().try_remove(resource.rep() as usize);
+        self.shared.meters.handles.decrement(u8::from(handle.is_some()));
+        Ok(handle.ok_or(ResourceTableError::NotPresent)?)
+    }
+
+    /// Gives `None` for a call that the guest has no room for, which is answered here.
+    pub fn lower(&self, message: Message) -> wasmtime::Result<Option<wit::Message>> {
+        let call = message.call();
+        let lowered = match message {
+            Message::Call(
+                id,
+                FunctionCall { function, arguments: Arguments::Contract(arguments) },
+            ) => self.lower_payload(arguments)?.map(|arguments| {
+                wit::Message::Call(wit::FunctionCall {
+                    id,
+                    function: function as u32,
+                    arguments,
+                    listening: self.shared.listening(id),
+                })
+            }),
+            Message::Invoke(id, invocation) => {
+                let Invocation { object, method, arguments } = *invocation;
+                self.lower_payload(arguments)?.map(|arguments| {
+                    wit::Message::Invoke(wit::MethodCall {
+                        id,
+                        object,
+                        identity: method.expected.and_then(|expected| expected.identity),
+                        method: method.name.into_owned(),
+                        arguments,
+                        listening: self.shared.listening(id),
+                    })
+                })
+            }
+            // A foreign component's calls go to its exports, even if it imports the inbox.
+            Message::Cancel(id) | Message::Call(id, _) => Ok(wit::Message::Cancel(id)),
+            Message::Release(object) => Ok(wit::Message::Release(object)),
+            Message::Reply(id, outcome) => {
+                self.shared.outbox.finish(id);
+                let outcome = match outcome {
+                    Ok(payload) => self.lower_payload(payload)?,
+                    Err(error) => Err(error),
+                };
+                Ok(wit::Message::Reply((id, outcome.map_err(Into::into))))
+            }
+        };
+        Ok(lowered.map_err(|error| call.map(|id| self.shared.mailbox.answer(id, Err(error)))).ok())
+    }
+
+    fn lower_payload(
+        &self,
+        Payload { cbor, attachments }: Payload,
+    ) -> wasmtime::Result<Result<wit::Payload>> {
+        if attachments.is_empty() {
+            return Ok(Ok(wit::Payload { cbor, attachments: None }));
+        }
+        let handles = attachments.iter().filter(|it| matches!(it, Attachment::Handle(_))).count();
+        if handles > 0 && self.shared.handles.lock().len() + handles > self.shared.limits().handles
+        {
+            return Ok(Err(self.too_many("hold more handles")));
+        }
+        let attachments = attachments.into_iter().map(|attachment| match attachment {
+            Attachment::Bytes(bytes) => Ok(wit::Attachment::Bytes(bytes)),
+            Attachment::Handle(handle) => self.hold(handle).map(wit::Attachment::Handle),
+        });
+        Ok(Ok(wit::Payload { cbor, attachments: Some(attachments.collect::<Result<_, _>>()?) }))
+    }
+
+    /// Takes in a payload that the guest sent. `what` names it in an error.
+    pub fn lift(&self, payload: wit::Payload, what: &str) -> wasmtime::Result<Result<Payload>> {
+        let attachments = match payload.attachments {
+            Some(attachments) => self.lift_attachments(attachments)?,
+            None => Ok(Vec::new()),
+        };
+        Ok(attachments.and_then(|attachments| {
+            let payload = Payload { cbor: payload.cbor, attachments };
+            limits::check(&payload, what, self.shared.limits()).map(|()| payload)
+        }))
+    }
+
+    /// Every attachment is taken before any is refused, so that each is released.
+    fn lift_attachments(
+        &self,
+        attachments: Vec<wit::Attachment>,
+    ) -> wasmtime::Result<Result<Vec<Attachment>>> {
+        let attachments = attachments.into_iter().map(|attachment| match attachment {
+            wit::Attachment::Bytes(bytes) => Ok(Ok(Attachment::Bytes(bytes))),
+            wit::Attachment::Handle(resource) => Ok(Ok(Attachment::Handle(self.take(resource)?))),
+            wit::Attachment::Object(object) => Ok(self.handle_to(object)?.map(Attachment::Handle)),
+        });
+        Ok(attachments.collect::<wasmtime::Result<Vec<_>>>()?.into_iter().collect())
+    }
+
+    pub fn lift_outcome(&self, outcome: wit::Outcome) -> wasmtime::Result<Result<Payload>> {
+        match outcome {
+            Ok(payload) => self.lift(payload, "the result"),
+            Err(error) => Ok(Err(bindings::trim(error, self.shared.limits()))),
+        }
+    }
+
+    fn handle_to(&self, object: u64) -> wasmtime::Result<Result<Handle>> {
+        let (shared, limit) = (&self.shared, self.shared.limits().handles);
+        let (objects, unread_releases) = shared.mailbox.offer(object);
+        let Some(environment) = shared.environment.clone().filter(|_| unread_releases <= 2 * limit)
+        else {
+            return Err(ResourceTableError::Full.into());
+        };
+        let handle = if objects > limit {
+            Err(self.too_many("offer more objects"))
+        } else {
+            environment.handle_to(shared, object)
+        };
+        Ok(handle.inspect_err(|_| shared.mailbox.release(object)))
+    }
+
+    fn too_many(&self, what: &str) -> Error {
+        let limit = self.shared.limits().handles;
+        Error::new(
+            ErrorKind::Limit,
+            format!("the guest cannot {what} than `limits.handles` of {limit}"),
+        )
+    }
+}

@@ -1,0 +1,214 @@
+//! One store and the component instance in it: the only code that enters a guest.
+
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use isolatch_core::{Error, ErrorKind, Result};
+use wasmtime::component::{self, TypedFunc};
+use wasmtime::{Store, UpdateDeadline};
+
+use super::budget::Budget;
+use super::code::{Allocation, Code, DESCRIBE, RUN, Reservation};
+use super::contract::{Arguments, Entry, FunctionCall, Message, wit};
+use super::data::StoreData;
+use super::limiter::Limiter;
+use super::probe::Probe;
+use super::{Environment, IsolateState, crash};
+use crate::compile::Footprint;
+use crate::wasi::Wasi;
+
+/// What the host may copy in one transfer beyond `limits.payload`, for the parts around a payload.
+const TRANSFER_SLACK: usize = 1 << 20;
+
+type Run = TypedFunc<(wit::Entry,), (Option<wit::Payload>,)>;
+
+pub struct Instance {
+    store: Store<StoreData>,
+    /// Instantiating runs guest code, so it waits for the first turn.
+    started: Option<(component::Instance, Option<Run>)>,
+    reservation: Reservation,
+    footprint: Footprint,
+    speaks_contract: bool,
+}
+
+impl Instance {
+    pub fn new(
+        code: &Code,
+        budget: Budget,
+        allocation: Allocation,
+        environment: Option<Arc<dyn Environment>>,
+    ) -> Result<Box<Self>> {
+        let reservation = code.reserve(allocation, budget.is_nested)?;
+        let (pre, limits) = (&reservation.linked.pre, &code.policy.limits);
+        let shared = Arc::new(IsolateState::new(code, pre.component().clone(), environment));
+        let shares = code.engines.settings.small_reservations.then(|| code.wasi.shares.clone());
+        let data = StoreData {
+            budget: code.budget(),
+            limiter: Limiter::new(budget.memory, shared.clone(), shares),
+            wasi: Wasi::new(code.wasi.clone(), shared.output.clone()),
+            panic: None,
+            host_funcs: Default::default(),
+            shared,
+        };
+        let mut store = Store::new(pre.engine(), data);
+        store.limiter(|data| &mut data.limiter);
+        store.set_hostcall_fuel(limits.payload as usize + TRANSFER_SLACK);
+        // Handles and WASI's resources each have the limit to themselves.
+        store.set_max_component_handles(2 * limits.handles);
+        store.epoch_deadline_callback(|store| {
+            Probe::interrupted(&store);
+            Ok(UpdateDeadline::Yield(1))
+        });
+        let (footprint, speaks_contract) = (code.footprint, code.foreign.is_none());
+        let mut this =
+            Box::new(Self { store, started: None, reservation, footprint, speaks_contract });
+        this.allow(budget).map(|()| this)
+    }
+
+    /// Asks a throwaway instance what its guest offers.
+    pub async fn describe(code: &Code) -> Result<wit::Manifest> {
+        // Listing functions is not a call, so a limit that is tight for calls must not prevent it.
+        let mut limits = code.policy.limits.clone();
+        let defaults = crate::config::Limits::default();
+        limits.timeout = limits.timeout.max(defaults.timeout / 6);
+        limits.fuel = limits.fuel.map(|_| u64::MAX);
+        let mut budget = Budget::new(&limits);
+        let deadline = budget.start(Instant::now());
+        let mut this = Self::new(code, budget, Allocation::Pooled, None)?;
+        let mut ask = pin!(async {
+            let manifest = this.ask_for_manifest().await;
+            manifest.map_err(|cause| crash::explain(&cause, this.store.data_mut()))
+        });
+        tokio::select! {
+            biased;
+            error = deadline.passed() => Err(error),
+            manifest = poll_fn(|cx| enter(code, ask.as_mut(), cx)) => manifest,
+        }
+    }
+
+    async fn ask_for_manifest(&mut self) -> wasmtime::Result<wit::Manifest> {
+        self.store.set_epoch_deadline(1);
+        let (instance, _) = self.instantiate().await?;
+        let describe =
+            instance.get_typed_func(&mut self.store, self.reservation.linked.exports[DESCRIBE])?;
+        let (manifest,) = describe.call_async(&mut self.store, ()).await?;
+        Ok(manifest)
+    }
+
+    pub fn data(&mut self) -> &mut StoreData {
+        self.store.data_mut()
+    }
+
+    pub fn has_started(&self) -> bool {
+        self.started.is_some()
+    }
+
+    /// Sets what the next call may spend.
+    pub fn allow(&mut self, budget: Budget) -> Result<()> {
+        if budget.fuel.is_some_and(|fuel| self.store.set_fuel(fuel).is_err()) {
+            let message = "a call can be given fuel only if `limits.fuel` is set for its guest";
+            return Err(Error::new(ErrorKind::Config, message));
+        }
+        let data = self.data();
+        (data.budget, data.limiter.refused, data.panic) = (budget, false, None);
+        Ok(())
+    }
+
+    /// Enters the guest with a message, and lasts until it returns. A crash poisons the whole
+    /// store, so the instance comes back only without one.
+    pub async fn turn(mut self: Box<Self>, entry: Option<Entry>) -> Result<Box<Self>> {
+        // One tick could be over at once.
+        self.store.set_epoch_deadline(2);
+        match self.deliver(entry).await {
+            Ok(()) => Ok(self),
+            Err(cause) => Err(crash::explain(&cause, self.data())),
+        }
+    }
+
+    async fn deliver(&mut self, entry: Option<Entry>) -> wasmtime::Result<()> {
+        let (instance, run) = match self.started {
+            Some(started) => started,
+            // Boxed, since every turn's future would otherwise have room for it.
+            None => Box::pin(self.instantiate()).await?,
+        };
+        match (entry, run) {
+            (
+                Some(Entry::Call(
+                    id,
+                    Message::Call(
+                        _,
+                        FunctionCall { function, arguments: Arguments::Foreign(arguments) },
+                    ),
+                )),
+                _,
+            ) => {
+                let export = (instance, self.reservation.linked.exports[function]);
+                let (policy, memory) =
+                    (self.data().shared.policy.clone(), self.data().budget.memory);
+                let call = crate::wit::call(&mut self.store, export, *arguments, policy, memory);
+                let outcome = Box::pin(call).await?;
+                self.data().shared.mailbox.answer(id, outcome);
+            }
+            (Some(entry), Some(run)) => {
+                let (entry, call, looks) = match entry {
+                    Entry::Inbox => (wit::Entry::Inbox, None, self.data().shared.mailbox.looks()),
+                    Entry::Call(id, call) => match self.data().lower(call)? {
+                        Some(wit::Message::Call(call)) => (wit::Entry::Call(call), Some(id), None),
+                        Some(wit::Message::Invoke(call)) => {
+                            (wit::Entry::Invoke(call), Some(id), None)
+                        }
+                        _ => return Ok(()),
+                    },
+                };
+                StoreData::refuel(&mut self.store)?;
+                let (result,) = run.call_async(&mut self.store, (entry,)).await?;
+                let data = self.data();
+                if let Some((id, result)) =
+                    call.zip(result.map(|it| data.lift(it, "the result")).transpose()?)
+                {
+                    data.shared.output.flush();
+                    data.shared.mailbox.answer(id, result);
+                } else if call.is_none() && data.shared.mailbox.looks() == looks {
+                    data.shared.drop_message();
+                }
+            }
+            (Some(_), None) => self.data().shared.drop_message(),
+            (None, _) => {}
+        }
+        Ok(())
+    }
+
+    async fn instantiate(&mut self) -> wasmtime::Result<(component::Instance, Option<Run>)> {
+        self.store.data_mut().limiter.charge_overhead(&self.footprint)?;
+        let linked = &self.reservation.linked;
+        let instance = linked.pre.instantiate_async(&mut self.store).await?;
+        self.store.data().shared.instantiated.get_or_init(Instant::now);
+        let run = self
+            .speaks_contract
+            .then(|| instance.get_typed_func(&mut self.store, linked.exports[RUN]));
+        Ok(*self.started.insert((instance, run.transpose()?)))
+    }
+}
+
+/// Polls a future that runs guest code.
+pub fn enter<T>(
+    code: &Code,
+    guest: Pin<&mut (impl Future<Output = Result<T>> + ?Sized)>,
+    cx: &mut Context<'_>,
+) -> Poll<Result<T>> {
+    // `wasi:io/poll` polls all of its pollables each time, so under Tokio's budget those at the end
+    // of a long list would never be reached.
+    let guest = pin!(tokio::task::unconstrained(guest));
+    let _io = code.wasi.io_threads.enter();
+    let (kind, message) =
+        match code.engines.clock.during(|| catch_unwind(AssertUnwindSafe(|| guest.poll(cx)))) {
+            Some(Ok(poll)) => return poll,
+            Some(Err(_)) => (ErrorKind::Trap, "the guest made one of the host's imports panic"),
+            None => (ErrorKind::Cancelled, "the host has stopped"),
+        };
+    Poll::Ready(Err(Error::new(kind, message)))
+}

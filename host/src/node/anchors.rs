@@ -1,0 +1,303 @@
+//! The directory of workers, and the log of its changes.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Bound;
+use std::pin::pin;
+use std::sync::Arc;
+
+use isolatch_core::node::{Anchored, Change, Changes, Listing};
+use isolatch_core::unstable::new;
+use isolatch_core::{Error, ErrorKind, Result, Worker};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::authority::Authority;
+use super::path::{is_within, parse};
+use crate::workers::{Owner, WorkerState};
+
+/// How many changes a watcher can be behind.
+const LOG: usize = 65_536;
+/// About the most bytes in a listing. A path has many directories above it, each a string of its own.
+const LARGEST_LISTING: usize = 16 << 20;
+/// What an entry takes beside its path.
+const ENTRY: usize = 64;
+/// All of a guest's workers together may have this many times the anchors of one.
+const ANCHORS_PER_GUEST: usize = 8;
+
+#[derive(Default)]
+pub struct Anchors {
+    state: Mutex<State>,
+    changed: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    directories: BTreeMap<Arc<str>, BTreeMap<Worker, Owner>>,
+    paths: BTreeMap<Worker, Vec<Arc<str>>>,
+    /// How many entries each guest has outside `/host`.
+    counts: BTreeMap<Arc<str>, usize>,
+    /// The latest at the back, which is the change that made `revision`.
+    log: VecDeque<Logged>,
+    revision: u64,
+    closed: bool,
+}
+
+struct Logged {
+    added: bool,
+    path: Arc<str>,
+    worker: Worker,
+    owner: Owner,
+}
+
+fn anchored(path: &str, worker: Worker, owner: &Owner) -> Anchored {
+    new::anchored(path.to_owned(), worker, owner.guest.to_string())
+}
+
+impl State {
+    fn record(&mut self, change: Logged) {
+        if !is_within(&change.path, "/host") {
+            let count = self.counts.entry(change.owner.guest.clone()).or_default();
+            *count = if change.added { *count + 1 } else { *count - 1 };
+            if *count == 0 {
+                self.counts.remove(&change.owner.guest);
+            }
+        }
+        if self.log.len() == LOG {
+            self.log.pop_front();
+        }
+        self.log.push_back(change);
+        self.revision += 1;
+    }
+
+    fn add(&mut self, path: Arc<str>, worker: Worker, owner: Owner) {
+        if self.directories.entry(path.clone()).or_default().insert(worker, owner.clone()).is_none()
+        {
+            self.paths.entry(worker).or_default().push(path.clone());
+            self.record(Logged { added: true, path, worker, owner });
+        }
+    }
+
+    /// Removes those of a worker's paths that `picks` says.
+    fn remove(&mut self, worker: Worker, picks: impl Fn(&str) -> bool) {
+        let (gone, kept): (Vec<_>, _) =
+            self.paths.remove(&worker).into_iter().flatten().partition(|path| picks(path));
+        if !kept.is_empty() {
+            self.paths.insert(worker, kept);
+        }
+        for path in gone {
+            let Some(directory) = self.directories.get_mut(&path) else { continue };
+            let Some(owner) = directory.remove(&worker) else { continue };
+            if directory.is_empty() {
+                self.directories.remove(&path);
+            }
+            self.record(Logged { added: false, path, worker, owner });
+        }
+    }
+
+    /// The changes after a revision, unless some are no longer known.
+    fn since(&self, revision: u64) -> Option<impl Iterator<Item = &Logged>> {
+        let start = (self.log.len() as u64).checked_sub(self.revision.checked_sub(revision)?)?;
+        Some(self.log.range(start as usize..))
+    }
+}
+
+impl Logged {
+    fn change(&self) -> Change {
+        (if self.added { Change::Added } else { Change::Removed })(anchored(
+            &self.path,
+            self.worker,
+            &self.owner,
+        ))
+    }
+}
+
+fn is_on(host: Worker, worker: Worker) -> bool {
+    new::host_address(worker) == host
+}
+
+impl Anchors {
+    /// Only the worker's own task may call this, so that it cannot cross with its end.
+    pub fn add(&self, worker: &WorkerState, path: &str) -> Result<()> {
+        let (path, limit) = (Arc::<str>::from(parse(path)?), worker.isolate.limits().handles);
+        // A dead parent's memory would otherwise stay for as long as the log does.
+        let (worker, owner) =
+            (worker.address, Owner { parent: Default::default(), ..worker.owner.clone() });
+        let mut state = self.state.lock();
+        let is_new =
+            !state.directories.get(&path).is_some_and(|directory| directory.contains_key(&worker));
+        if is_new && state.paths.get(&worker).is_some_and(|paths| paths.len() >= limit) {
+            let message =
+                format!("a worker cannot have more anchors than `limits.handles` of {limit}");
+            return Err(Error::new(ErrorKind::Limit, message));
+        }
+        if is_new
+            && !is_within(&path, "/host")
+            && state
+                .counts
+                .get(&owner.guest)
+                .is_some_and(|&count| count >= ANCHORS_PER_GUEST * limit)
+        {
+            let message = format!(
+                "a guest's workers cannot have more anchors than {ANCHORS_PER_GUEST} times `limits.handles` of {limit}"
+            );
+            return Err(Error::new(ErrorKind::Limit, message));
+        }
+        state.add(path, worker, owner);
+        drop(state);
+        self.changed.notify_waiters();
+        Ok(())
+    }
+
+    /// Leaves a worker only under its host.
+    pub fn withdraw(&self, worker: Worker) {
+        self.state.lock().remove(worker, |path| !is_within(path, "/host"));
+        self.changed.notify_waiters();
+    }
+
+    /// Removes a worker in one step with `record_end`, so nobody sees the one without the other.
+    pub fn remove(&self, worker: Worker, record_end: impl FnOnce()) {
+        let mut state = self.state.lock();
+        state.remove(worker, |_| true);
+        record_end();
+        drop(state);
+        self.changed.notify_waiters();
+    }
+
+    pub fn list(&self, root: &str, recursive: bool, authority: &Authority) -> Result<Listing> {
+        let root = parse(root)?;
+        let state = self.state.lock();
+        let (mut listing, mut directories, mut size) = (Listing::default(), BTreeSet::new(), 0);
+        let from_root =
+            state.directories.range::<str, _>((Bound::Included(root), Bound::Unbounded));
+        for (path, workers) in from_root.take_while(|(path, _)| path.starts_with(root)) {
+            let mut seen =
+                workers.iter().filter(|(_, owner)| authority.sees(path, owner)).peekable();
+            if !is_within(path, root) || seen.peek().is_none() {
+                continue;
+            }
+            let ends = path.match_indices('/').map(|(end, _)| end).chain([path.len()]);
+            let below = ends.filter(|&end| end > root.len()).map(|end| &path[..end]);
+            let below = below.take(if recursive { usize::MAX } else { 1 });
+            size += below
+                .filter(|&it| directories.insert(it))
+                .map(|it| ENTRY + it.len())
+                .sum::<usize>();
+            if recursive || **path == *root {
+                let before = listing.workers.len();
+                listing.workers.extend(seen.map(|(&worker, owner)| anchored(path, worker, owner)));
+                size += (listing.workers.len() - before) * (ENTRY + path.len());
+            }
+            if size > LARGEST_LISTING {
+                return Err(Error::new(
+                    ErrorKind::Limit,
+                    "a listing is at most 16MiB: list a smaller part",
+                ));
+            }
+        }
+        listing.directories = directories.into_iter().map(str::to_owned).collect();
+        listing.revision = state.revision;
+        Ok(listing)
+    }
+
+    pub async fn watch(
+        &self,
+        root: &str,
+        mut since: u64,
+        authority: &Authority,
+    ) -> Result<Changes> {
+        let root = parse(root)?;
+        loop {
+            let changed = pin!(self.changed.notified());
+            let found = self.changes(root, since, authority)?;
+            if !found.changes.is_empty() {
+                return Ok(found);
+            }
+            since = found.revision;
+            changed.await;
+        }
+    }
+
+    fn changes(&self, root: &str, since: u64, authority: &Authority) -> Result<Changes> {
+        let state = self.state.lock();
+        if since > state.revision {
+            let message = format!("there is no revision {since} yet: take one from a listing");
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
+        let logged = state.since(since).ok_or_else(|| {
+            Error::new(
+                ErrorKind::Limit,
+                format!("revision {since} is more than {LOG} changes ago: list again"),
+            )
+        })?;
+        let seen =
+            logged.filter(|it| is_within(&it.path, root) && authority.sees(&it.path, &it.owner));
+        let mut found = Changes::default();
+        (found.revision, found.changes) = (state.revision, seen.map(Logged::change).collect());
+        if found.changes.is_empty() && state.closed {
+            return Err(Error::new(ErrorKind::Cancelled, "the host has shut down"));
+        }
+        Ok(found)
+    }
+
+    /// Waits until the revision is another.
+    pub async fn changed_since(&self, revision: u64) {
+        let changed = self.changed.notified();
+        if self.state.lock().revision == revision {
+            changed.await;
+        }
+    }
+
+    pub fn own_since(&self, revision: Option<u64>, host: Worker) -> (Vec<Change>, bool, u64) {
+        let state = self.state.lock();
+        if let Some(logged) = revision.and_then(|revision| state.since(revision)) {
+            return (
+                logged.filter(|it| is_on(host, it.worker)).map(Logged::change).collect(),
+                false,
+                state.revision,
+            );
+        }
+        let all = state.directories.iter().flat_map(|(path, workers)| {
+            let own = workers.iter().filter(|&(&worker, _)| is_on(host, worker));
+            own.map(|(&worker, owner)| Change::Added(anchored(path, worker, owner)))
+        });
+        (all.collect(), true, state.revision)
+    }
+
+    /// A host can speak only for its own workers.
+    pub fn mirror(&self, host: Worker, afresh: bool, changes: Vec<Change>) {
+        let mut state = self.state.lock();
+        if afresh {
+            let known: Vec<_> = state
+                .paths
+                .range(host..)
+                .map(|(&worker, _)| worker)
+                .take_while(|&it| is_on(host, it))
+                .collect();
+            known.into_iter().for_each(|worker| state.remove(worker, |_| true));
+        }
+        for change in changes {
+            match change {
+                Change::Added(it) if is_on(host, it.worker) && parse(&it.path).is_ok() => {
+                    let owner = Owner {
+                        guest_id: None,
+                        guest: it.guest.into(),
+                        parent: Default::default(),
+                    };
+                    state.add(it.path.into(), it.worker, owner);
+                }
+                Change::Removed(it) if is_on(host, it.worker) => {
+                    state.remove(it.worker, |path| path == it.path)
+                }
+                _ => {}
+            }
+        }
+        drop(state);
+        self.changed.notify_waiters();
+    }
+
+    /// Ends every watch.
+    pub fn close(&self) {
+        self.state.lock().closed = true;
+        self.changed.notify_waiters();
+    }
+}

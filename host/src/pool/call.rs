@@ -1,0 +1,281 @@
+//! The life of a call to a guest's function.
+
+use std::future::poll_fn;
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+use isolatch_core::unstable::{BoxFuture, Method, Payload, Reply, Request};
+use isolatch_core::{Error, ErrorKind, Result};
+use scopeguard::{ScopeGuard, guard};
+
+use super::admission::Permit;
+use super::record::Record;
+use super::version::Version;
+use super::{Pool, reply};
+use crate::instance::{
+    Allocation, Budget, Callee, Caller, FunctionCall, Isolate, IsolateState, Progress,
+};
+use crate::limits::Deadline;
+
+/// Makes a new isolate a worker.
+pub type RegisterWorker = Box<dyn FnOnce(&Arc<IsolateState>) -> Result<()> + Send>;
+
+impl Version {
+    /// Calls a function. With `worker`, that runs in an isolate of its own, which stays.
+    pub fn call(
+        self: Arc<Self>,
+        method: &Method,
+        request: Request,
+        worker: Option<RegisterWorker>,
+    ) -> Result<Reply> {
+        let Request { arguments, limits, batch, context } = request;
+        let (pool, code, caller) = (self.pool.clone(), &*self.code, Caller::of(&context));
+        let refuse = |error| self.refuse(error, &method.name);
+
+        // Check.
+        let function = code.functions.find(method).map_err(refuse)?;
+        let mut budget = code.budget();
+        let nested = budget.inherit(caller, &pool.0.remote_nested).map_err(refuse)?;
+        budget.tighten(limits);
+        let call = code.check(function, arguments).map_err(refuse)?;
+
+        // Admit. Waking another thread would take longer than a quick call, which begins on this one.
+        let is_plain = nested.is_none() && worker.is_none();
+        let is_quick = is_plain && code.policy.pool.in_place && self.speeds[function].suits(batch);
+        let permit = Permit::request(&pool, self.lane, code, nested).map_err(refuse)?;
+        let in_place = is_quick && !permit.is_queued();
+        let wait = caller.and_then(|caller| caller.wait_on(Callee::Isolate(Weak::new())));
+        let mut record = Record::new(self, function, permit, wait, context.audience);
+
+        let rest = async move {
+            if !in_place {
+                record.admitted().await?;
+            }
+            // Take an instance, and run. If this future is dropped meanwhile, the call is cancelled.
+            let running = Running::start(record, call, budget, worker)?;
+            let mut running = guard(running, |running| drop(running.cancel(dropped())));
+            let progress = running.run().await;
+            let running = ScopeGuard::into_inner(running);
+
+            // Release.
+            match progress {
+                Ok(Progress::Ended(outcome)) => running.release(outcome),
+                Ok(Progress::BecameWorker) => Box::pin(running.continue_as_worker()).await,
+                Err(error) => running.cancel(error),
+            }
+        };
+        Ok(pool.drive(Box::pin(rest), in_place))
+    }
+
+    /// Counts a call that was not admitted.
+    fn refuse(&self, error: Error, function: &str) -> Error {
+        self.pool.0.admission.count_refusal(error.kind());
+        self.code.meters.functions.count(Some(error.kind()));
+        self.code.locate(error, function)
+    }
+}
+
+impl Pool {
+    /// Runs a call on the host's threads, until it ends or its reply is dropped. One that begins
+    /// `in_place` moves there only if it waits, or runs for two ticks.
+    fn drive(&self, mut call: BoxFuture<Result<Payload>>, in_place: bool) -> Reply {
+        if in_place {
+            let _runtime = self.0.runtime.enter();
+            if let Poll::Ready(outcome) =
+                call.as_mut().poll(&mut Context::from_waker(Waker::noop()))
+            {
+                return Reply::Ready(outcome);
+            }
+        }
+        let (mut sender, receiver) = reply::channel();
+        self.detach(async move {
+            tokio::select! {
+                biased;
+                () = sender.closed() => {}
+                outcome = call => sender.send(outcome),
+            }
+        });
+        Reply::later(receiver)
+    }
+}
+
+fn dropped() -> Error {
+    Error::new(ErrorKind::Cancelled, "the call was dropped")
+}
+
+/// A call that has an instance.
+struct Running {
+    // Dropped before the permit, so that its memory is free when its slot is.
+    isolate: Isolate,
+    record: Record,
+    is_reusable: bool,
+    deadline: Deadline,
+}
+
+impl Running {
+    fn start(
+        mut record: Record,
+        call: FunctionCall,
+        mut budget: Budget,
+        worker: Option<RegisterWorker>,
+    ) -> Result<Self> {
+        let (version, started) = (&record.version, Instant::now());
+        let (deadline, is_reusable) = (budget.start(started), version.code.is_standard(&budget));
+        let isolate = match worker {
+            None => version.take_instance(budget),
+            Some(register) => {
+                budget.reset_nesting();
+                Isolate::new(
+                    &version.code,
+                    budget,
+                    Allocation::OnDemand,
+                    version.environment.clone(),
+                )
+                .and_then(|isolate| register(isolate.shared()).map(|()| isolate))
+            }
+        };
+        let mut isolate = isolate.map_err(|error| record.fail(error))?;
+        record.bytes = call.arguments.size();
+        isolate.call(call);
+        record.start(&isolate, started);
+        Ok(Self { isolate, record, is_reusable, deadline })
+    }
+
+    /// Runs the guest until its function ends. The error says why that was not waited for.
+    async fn run(&mut self) -> Result<Progress> {
+        let Self {
+            isolate,
+            record: Record { version, permit, stopwatch, started, .. },
+            deadline,
+            ..
+        } = self;
+        // Most calls end in their first slice, and so need no timer.
+        let (mut interruption, mut lender) = (None, None);
+        let mut is_first_slice = started.is_some_and(|started| started < deadline.at);
+        poll_fn(|cx| {
+            if !is_first_slice {
+                let new = || Box::pin(interrupted(&version.pool, *deadline));
+                if let Poll::Ready(error) = interruption.get_or_insert_with(new).as_mut().poll(cx) {
+                    return Poll::Ready(Err(error));
+                }
+            }
+            let poll = match stopwatch {
+                Some(stopwatch) => stopwatch.running(|| isolate.poll_function(cx)),
+                None => isolate.poll_function(cx),
+            };
+            if poll.is_pending() && std::mem::take(&mut is_first_slice) {
+                cx.waker().wake_by_ref();
+            }
+            if poll.is_pending() && lender.is_none() && !isolate.shared().outbox.is_empty() {
+                lender = permit.lender(isolate.shared());
+            }
+            poll.map(Ok)
+        })
+        .await
+    }
+
+    /// Frees the slot, and keeps the instance if it is fit for another call.
+    fn release(mut self, outcome: Result<Payload>) -> Result<Payload> {
+        let is_clean = self.is_reusable && self.isolate.settle();
+        self.isolate.shared().relays.end(self.isolate.calls());
+        let now = Instant::now();
+        let outcome = self.end(self.deadline.enforce(now, outcome), now);
+        if is_clean && now < self.deadline.at {
+            self.record.version.idle.put(self.isolate, now);
+        }
+        outcome
+    }
+
+    /// Ends the call with an error. A guest that can clean up keeps its slot for `limits.grace`,
+    /// for which its caller need not wait.
+    fn cancel(mut self, error: Error) -> Result<Payload> {
+        let outcome = self.end(Err(error), Instant::now());
+        let Version { code, pool, .. } = &*self.record.version;
+        if code.functions[self.record.function].waits && self.isolate.cancel() {
+            let grace = code.policy.limits.grace;
+            pool.clone().detach(async move {
+                let mut this = self;
+                let _ =
+                    tokio::time::timeout(grace, poll_fn(|cx| this.isolate.poll_function(cx))).await;
+            });
+        }
+        outcome
+    }
+
+    /// Gives the isolate a task of its own, and holds the slot until its function ends.
+    async fn continue_as_worker(self) -> Result<Payload> {
+        let Self { isolate, record, deadline, .. } = self;
+        let record = guard(record, |mut record| drop(record.end(Err(dropped()), Instant::now())));
+        let lender = record.permit.lender(isolate.shared());
+        let function = record.version.environment.run_worker(isolate, deadline);
+        let outcome = tokio::select! {
+            biased;
+            error = record.version.pool.stopped() => Err(error),
+            outcome = function => outcome,
+        };
+        drop(lender);
+        ScopeGuard::into_inner(record).end(outcome, Instant::now())
+    }
+
+    fn end(&mut self, outcome: Result<Payload>, now: Instant) -> Result<Payload> {
+        self.isolate.shared().output.flush();
+        self.record.end(outcome.map_err(|error| self.isolate.with_output(error)), now)
+    }
+}
+
+/// Waits for a reason to stop a call.
+async fn interrupted(pool: &Pool, deadline: Deadline) -> Error {
+    tokio::select! {
+        biased;
+        error = pool.stopped() => error,
+        error = deadline.passed() => error,
+    }
+}
+
+/// No call is quick in a debug build, so these tests say that one has been.
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use isolatch_core::unstable::CallLimits;
+
+    use super::*;
+    use crate::{Config, Host};
+
+    /// The outcomes of those calls that ended on this thread.
+    async fn ended_in_place(in_place: bool, timeout: Duration) -> Vec<Result<Payload>> {
+        let mut config = Config::default();
+        (config.pool.in_place, config.pool.reuse, config.cache.enabled) = (in_place, 1000, false);
+        let guest = Host::new(config).unwrap().load(isolatch_guests::MATH).await.unwrap();
+        let (version, mut outcomes) = (guest.loaded().version(), Vec::new());
+        for _ in 0..50 {
+            guest.call::<i64>("add", (1, 2)).await.unwrap();
+            version.speeds.iter().for_each(|it| it.note(Duration::ZERO, 0));
+            let limits = CallLimits { timeout: Some(timeout), ..CallLimits::default() };
+            let request = Request {
+                arguments: Payload::of_arguments((1, 2)).unwrap(),
+                limits,
+                ..Request::default()
+            };
+            match version.clone().call(&"add".into(), request, None).unwrap() {
+                Reply::Ready(outcome) => outcomes.push(outcome),
+                Reply::Later(reply) => drop(reply.await),
+            }
+        }
+        outcomes
+    }
+
+    #[tokio::test]
+    async fn a_quick_function_runs_in_place_unless_that_is_turned_off() {
+        assert!(ended_in_place(true, Duration::MAX).await.iter().any(Result::is_ok));
+        assert!(ended_in_place(false, Duration::MAX).await.is_empty());
+    }
+
+    #[tokio::test]
+    async fn a_function_that_ends_late_in_place_is_a_timeout() {
+        let outcomes = ended_in_place(true, Duration::from_nanos(1)).await;
+        assert!(!outcomes.is_empty());
+        assert!(outcomes.into_iter().all(|it| it.is_err_and(|it| it.kind() == ErrorKind::Timeout)));
+    }
+}

@@ -1,0 +1,7 @@
+//! Counts what happens, as durations and as metrics. It uses no other part of the host.
+
+mod durations;
+mod meters;
+
+pub use durations::{Durations, Summary, nanoseconds};
+pub use meters::{CallMeter, Level, Meters, count_slots};

@@ -1,0 +1,119 @@
+//! WASI as a guest gets it: with its grants, and with the bounds that wasmtime's lacks. It may use
+//! `config` and `limits`.
+
+pub mod descriptors;
+mod directories;
+#[cfg(feature = "http")]
+pub mod http;
+#[cfg(feature = "http")]
+mod http_client;
+mod io_threads;
+mod output;
+pub mod replace;
+mod streams;
+mod utf8;
+
+use std::sync::Arc;
+
+use descriptors::Descriptors;
+pub use directories::Directories;
+use io_threads::IoThreads;
+use output::Stream;
+pub use output::{Output, TAIL};
+use wasmtime::component::{Linker, ResourceTable};
+use wasmtime_wasi::{WasiCtx, WasiCtxBuilder, WasiCtxView, WasiView};
+
+use crate::config::grants::net;
+use crate::config::{Grants, Policy};
+use crate::limits::shares::Shares;
+
+/// Making random bytes cannot be interrupted, so a guest gets only so many at a time.
+const MAX_RANDOM_BYTES: u64 = 4 << 20;
+
+/// What all instances of one guest share.
+pub struct GuestWasi {
+    policy: Arc<Policy>,
+    directories: Arc<Directories>,
+    pub shares: Arc<Shares>,
+    pub io_threads: IoThreads,
+}
+
+impl GuestWasi {
+    pub fn new(policy: Arc<Policy>, directories: Arc<Directories>) -> Arc<Self> {
+        let (shares, io_threads) = (Shares::new(&policy.limits), IoThreads::new(&policy));
+        Arc::new(Self { policy, directories, shares, io_threads })
+    }
+}
+
+/// One instance's WASI.
+pub struct Wasi {
+    pub table: ResourceTable,
+    output: Output,
+    descriptors: Descriptors,
+    /// Made on first use: many calls never touch WASI, and this costs as much as they do.
+    context: Option<Box<WasiCtx>>,
+    #[cfg(feature = "http")]
+    http: Option<Box<(wasmtime_wasi_http::WasiHttpCtx, http_client::HttpClient)>>,
+    guest: Arc<GuestWasi>,
+}
+
+impl Wasi {
+    pub fn new(guest: Arc<GuestWasi>, output: Output) -> Self {
+        let mut table = ResourceTable::new();
+        table.set_max_capacity(guest.policy.limits.handles);
+        Self {
+            table,
+            output,
+            descriptors: Descriptors::default(),
+            context: None,
+            #[cfg(feature = "http")]
+            http: None,
+            guest,
+        }
+    }
+}
+
+impl WasiView for Wasi {
+    fn ctx(&mut self) -> WasiCtxView<'_> {
+        let ctx = self.context.get_or_insert_with(|| {
+            let mut wasi = WasiCtx::builder();
+            wasi.stdout(self.output.pipe(Stream::Stdout)).stderr(self.output.pipe(Stream::Stderr));
+            wasi.max_random_size(MAX_RANDOM_BYTES);
+            grant(&self.guest.policy.grants, &mut wasi);
+            Box::new(wasi.build())
+        });
+        WasiCtxView { ctx, table: &mut self.table }
+    }
+}
+
+/// The data of a store that has WASI.
+pub trait HasWasi: WasiView + 'static {
+    fn wasi(&mut self) -> &mut Wasi;
+}
+
+pub fn add_to(linker: &mut Linker<impl HasWasi>) -> wasmtime::Result<()> {
+    wasmtime_wasi::p2::add_to_linker_async(linker)?;
+    directories::preopen(linker)?;
+    descriptors::count(linker)?;
+    streams::bound(linker)
+}
+
+fn grant(grants: &Grants, wasi: &mut WasiCtxBuilder) {
+    for (name, value) in &grants.env {
+        wasi.env(name, value);
+    }
+    for name in grants.inherit_env.iter().filter(|name| !grants.env.contains_key(*name)) {
+        if let Some(value) = std::env::var_os(name) {
+            wasi.env(name, value.to_string_lossy());
+        }
+    }
+    let any_tcp = !grants.listen.is_empty() || !grants.connect.is_empty();
+    wasi.allow_tcp(any_tcp).allow_udp(false).allow_ip_name_lookup(false);
+    if any_tcp {
+        let rules =
+            Arc::new(net::Rules { listen: grants.listen.clone(), connect: grants.connect.clone() });
+        wasi.socket_addr_check(move |address, purpose| {
+            Box::pin(std::future::ready(rules.allow(address, purpose)))
+        });
+    }
+}
