@@ -6,7 +6,8 @@ use std::time::{Duration, SystemTime};
 use futures::stream::{self, Stream, TryStreamExt};
 use isolatch::gateway::Incident;
 use isolatch::node::Store;
-use isolatch::{Error, ErrorKind, Handle, Result};
+use isolatch::unstable::{bail, err};
+use isolatch::{ErrorKind, Handle, Result};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, broadcast, mpsc};
@@ -78,10 +79,7 @@ impl Alerts {
             return Ok(());
         }
         if earlier.is_none() && self.0.list(String::new()).await?.names.len() >= MAX_ALERTS {
-            return Err(Error::new(
-                ErrorKind::Limit,
-                format!("there are {MAX_ALERTS} alerts: resolve some"),
-            ));
+            bail!(Limit, "there are {MAX_ALERTS} alerts: resolve some");
         }
         let (first, count) =
             earlier.map_or((last, times), |earlier| (earlier.first, earlier.count + times));
@@ -93,12 +91,8 @@ impl Alerts {
 
     async fn get(&self, id: &str) -> Result<Option<Alert>> {
         let Some(bytes) = self.0.get(id.to_owned()).await? else { return Ok(None) };
-        serde_json::from_slice(&bytes).map_err(|why| {
-            Error::new(
-                ErrorKind::Invalid,
-                format!("the alert `{id}` is damaged, so resolve it: {why}"),
-            )
-        })
+        serde_json::from_slice(&bytes)
+            .map_err(|why| err!(Invalid, "the alert `{id}` is damaged, so resolve it: {why}"))
     }
 
     async fn all(&self, ids: Vec<String>) -> Result<Vec<Alert>> {
@@ -133,7 +127,7 @@ impl Alerts {
         self.0
             .get(id.to_owned())
             .await?
-            .ok_or_else(|| Error::new(ErrorKind::NotFound, format!("there is no alert `{id}`")))?;
+            .ok_or_else(|| err!(NotFound, "there is no alert `{id}`"))?;
         self.0.delete(id.to_owned()).await
     }
 

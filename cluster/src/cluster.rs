@@ -10,8 +10,8 @@ use futures::future::join_all;
 use futures::stream::BoxStream;
 use isolatch::gateway::Gateway;
 use isolatch::node::{GuestHandle, Store};
-use isolatch::unstable::RawHandle;
-use isolatch::{Bytes, Error, ErrorKind, Guest, Handle, Host, Node, Result, Worker, interface};
+use isolatch::unstable::{RawHandle, err};
+use isolatch::{Bytes, Guest, Handle, Host, Node, Result, Worker, interface};
 use serde::Serialize;
 use tokio::sync::{OnceCell, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
@@ -76,7 +76,7 @@ impl Cluster {
     ///
     /// # Errors
     ///
-    /// [`Unreachable`](ErrorKind::Unreachable) if the transport fails.
+    /// [`Unreachable`](isolatch::ErrorKind::Unreachable) if the transport fails.
     pub async fn join(host: &Host, transport: impl Transport) -> Result<Self> {
         Self::start(host, Arc::new(transport), true).await
     }
@@ -157,7 +157,7 @@ impl Cluster {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](ErrorKind::NotFound) if no other node has this name.
+    /// [`NotFound`](isolatch::ErrorKind::NotFound) if no other node has this name.
     pub fn node(&self, name: &str) -> Result<Node> {
         Ok(Node::from_object(
             Proxy::handle(self.shared.named(name)?, Target::Node).object().clone(),
@@ -168,7 +168,7 @@ impl Cluster {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](ErrorKind::NotFound) if no other node has this name.
+    /// [`NotFound`](isolatch::ErrorKind::NotFound) if no other node has this name.
     pub async fn forget(&self, name: &str) -> Result<()> {
         let node = self.shared.named(name)?;
         self.shared.transport.forget(&node.peer).await?;
@@ -180,7 +180,7 @@ impl Cluster {
     ///
     /// # Errors
     ///
-    /// [`Unreachable`](ErrorKind::Unreachable) if it cannot be opened.
+    /// [`Unreachable`](isolatch::ErrorKind::Unreachable) if it cannot be opened.
     pub async fn store(&self) -> Result<Handle<dyn Store>> {
         self.shared.store(0).await
     }
@@ -241,9 +241,7 @@ impl Shared {
             .sessions()
             .into_iter()
             .find(|it| it.peer.is_node && it.peer.name == name);
-        node.ok_or_else(|| {
-            Error::new(ErrorKind::NotFound, format!("there is no other node `{name}`"))
-        })
+        node.ok_or_else(|| err!(NotFound, "there is no other node `{name}`"))
     }
 
     async fn own_store(&self, index: usize) -> Result<Option<Handle<dyn Store>>> {
@@ -369,7 +367,7 @@ impl MemberService for Weak<Shared> {
     }
 
     async fn store(&self, name: String) -> Result<Handle<dyn Store>> {
-        let missing = || Error::new(ErrorKind::NotFound, "the node has no such store");
+        let missing = || err!(NotFound, "the node has no such store");
         let index = STORES.iter().position(|&known| known == name).ok_or_else(missing)?;
         self.upgrade().ok_or_else(not_joined)?.own_store(index).await?.ok_or_else(missing)
     }

@@ -37,10 +37,3 @@ pub use transport::Transport;
 pub use transport::nats::{Nats, NatsConnection};
 #[cfg(feature = "unix")]
 pub use transport::unix::UnixSocket;
-
-#[cfg(feature = "nats")]
-const _: () = {
-    fn _can_be_spawned(nats: Nats, host: &isolatch::Host) -> impl Send {
-        async move { Cluster::join(host, nats.connect().await?).await }
-    }
-};

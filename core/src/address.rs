@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::{Error, ErrorKind};
+use crate::{Error, err};
 
 /// The address of an isolate that stays alive. No other ever has the same.
 ///
@@ -41,9 +41,7 @@ impl FromStr for Worker {
                 serial: serial.parse().ok()?,
             })
         };
-        parse().ok_or_else(|| {
-            Error::new(ErrorKind::Invalid, format!("{text:.40} is not a worker's address"))
-        })
+        parse().ok_or_else(|| err!(Invalid, "{text:.40} is not a worker's address"))
     }
 }
 

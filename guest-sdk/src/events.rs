@@ -46,7 +46,7 @@ pub fn flush() -> bool {
     listeners.map(|(forwarder, _)| forwarder.flush()).is_some()
 }
 
-/// Where the guest is now, which the host has listeners of by the time that this returns.
+/// Where the guest is now, which the host has heard of by the time that this returns.
 pub fn place() -> Option<wit::Place> {
     let call = CALL.get().filter(|_| flush())?;
     Some(wit::Place {

@@ -5,7 +5,7 @@ use std::num::NonZero;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use isolatch_core::{Error, ErrorKind, Node, Result};
+use isolatch_core::{Node, Result, err};
 
 use crate::compile::Source;
 use crate::config::{Config, Policy};
@@ -56,7 +56,7 @@ impl Host {
     ///
     /// # Errors
     ///
-    /// [`Config`](ErrorKind::Config) for a senseless setting, a granted directory that cannot be
+    /// [`Config`](crate::ErrorKind::Config) for a senseless setting, a granted directory that cannot be
     /// opened, or a cache directory that others can write to.
     pub fn new(config: Config) -> Result<Self> {
         config.check()?;
@@ -68,9 +68,8 @@ impl Host {
         let size = config.pool.size.unwrap_or((2 * threads).max(4));
         let ready = policies.iter().map(|policy| policy.pool.ready).sum::<usize>();
         let sandbox = Arc::new(Sandbox::new(&config, &policies, threads, size + ready)?);
-        let threads = Threads::start(threads).map_err(|why| {
-            Error::new(ErrorKind::Config, format!("cannot start `pool.threads` threads: {why}"))
-        })?;
+        let threads = Threads::start(threads)
+            .map_err(|why| err!(Config, "cannot start `pool.threads` threads: {why}"))?;
         let pool = Pool::new(size, threads.handle().clone());
         let (node_state, node) = NodeState::start(&config, threads.handle())?;
         let _slots = stats::count_slots(size);

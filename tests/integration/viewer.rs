@@ -99,7 +99,7 @@ async fn events_that_do_not_pair_up_and_a_diagram_that_is_no_graph_still_show() 
     records.iter().for_each(|record| ciborium::into_writer(record, &mut batch).unwrap());
     // No guest that uses the SDK sends these, so they go straight to where its batches arrive.
     let send = async {
-        Relay::from_isolate(Audience::current().unwrap(), "rogue".into(), 1_000).accept(&batch);
+        Relay::new(Audience::current().unwrap(), "rogue".into(), false, 1_000).accept(&batch);
     };
     let profiler = Profiler::start();
     profiler.measure(send).await;

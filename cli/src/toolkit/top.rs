@@ -22,7 +22,7 @@ use crate::print;
 /// A share of the CPU takes two readings, and nobody should wait long for the first table.
 const FIRST_INTERVAL: Duration = Duration::from_millis(200);
 /// A node that is out of touch would otherwise hold the table up for the whole grace period.
-const PATIENCE: Duration = Duration::from_secs(3);
+const WAIT_LIMIT: Duration = Duration::from_secs(3);
 const HEADS: [&str; 10] =
     ["ADDRESS", "NODE", "GUEST", "CPU%", "TIME", "MEMORY", "CALLS", "RUNNING", "QUEUED", "HANDLES"];
 
@@ -91,7 +91,7 @@ impl Top {
     async fn measure(&self, client: &Client, readings: &mut Readings) -> Result<Vec<Row>, Failure> {
         let answers = stream::iter(self.filter.living(client).await?).map(async |worker| {
             let stats =
-                timeout(PATIENCE, async { worker.address.acid().await?.stats().await }).await;
+                timeout(WAIT_LIMIT, async { worker.address.acid().await?.stats().await }).await;
             (worker, stats, Instant::now())
         });
         let (earlier, mut rows) = (std::mem::take(readings), Vec::new());

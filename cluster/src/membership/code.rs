@@ -6,8 +6,8 @@ use std::sync::{Arc, Weak};
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use isolatch::gateway::{Gateway, Wasm};
-use isolatch::unstable::RawHandle;
-use isolatch::{Bytes, Error, ErrorKind, Handle, Result};
+use isolatch::unstable::{RawHandle, bail, err};
+use isolatch::{Bytes, Error, Handle, Result};
 use parking_lot::Mutex;
 
 use super::pending::PendingObject;
@@ -55,9 +55,7 @@ impl CodeCache {
     /// Up to `most` bytes of some code, from an offset. There are none past its end.
     pub fn part(&self, hash: &Hash, offset: usize, most: usize) -> Result<Bytes> {
         let wasm = self.offered.lock().get(hash).and_then(Weak::upgrade);
-        let wasm = wasm.ok_or_else(|| {
-            Error::new(ErrorKind::Load, "the caller no longer has the guest's code")
-        })?;
+        let wasm = wasm.ok_or_else(|| err!(Load, "the caller no longer has the guest's code"))?;
         let rest = wasm.bytes.slice(offset.min(wasm.bytes.len())..);
         Ok(rest.slice(..rest.len().min(most)))
     }
@@ -150,10 +148,7 @@ async fn fetch(peer: Arc<Session>, hash: Hash, payload_limit: u64) -> Result<Byt
         }
     }
     if blake3::hash(&code) != hash {
-        return Err(Error::new(
-            ErrorKind::Load,
-            "the code that arrived is not the code that was named",
-        ));
+        bail!(Load, "the code that arrived is not the code that was named");
     }
     Ok(code.into())
 }

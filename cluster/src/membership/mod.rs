@@ -12,8 +12,8 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use isolatch::gateway::{Gateway, Peers, Token};
-use isolatch::unstable::{new, register};
-use isolatch::{Error, ErrorKind, Handle, Result, Worker};
+use isolatch::unstable::{err, new, register};
+use isolatch::{Error, Handle, Result, Worker};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
@@ -62,9 +62,7 @@ pub fn not_joined() -> Error {
 }
 
 pub fn random() -> Result<u64> {
-    getrandom::u64().map_err(|why| {
-        Error::new(ErrorKind::Overloaded, format!("the system gives no random numbers: {why}"))
-    })
+    getrandom::u64().map_err(|why| err!(Overloaded, "the system gives no random numbers: {why}"))
 }
 
 impl Membership {

@@ -10,7 +10,8 @@ use std::time::Duration;
 use cap_std::fs::Dir;
 use cap_tempfile::TempFile;
 use isolatch::node::{Contents, Store};
-use isolatch::{Bytes, Error, ErrorKind, Handle, Result};
+use isolatch::unstable::err;
+use isolatch::{Bytes, Handle, Result};
 use tokio::sync::Notify;
 
 use super::{LARGEST_VALUE, check_value, contents, key, name};
@@ -27,7 +28,7 @@ const POLL: Duration = Duration::from_millis(250);
 ///
 /// # Errors
 ///
-/// [`Config`](ErrorKind::Config) if the directory cannot be used, or is of a later format.
+/// [`Config`](isolatch::ErrorKind::Config) if the directory cannot be used, or is of a later format.
 pub fn open_directory(path: impl AsRef<Path>) -> Result<Handle<dyn Store>> {
     let path = path.as_ref();
     let open = || {
@@ -45,9 +46,8 @@ pub fn open_directory(path: impl AsRef<Path>) -> Result<Handle<dyn Store>> {
         }
         Ok(directory)
     };
-    let directory = open().map_err(|why| {
-        Error::new(ErrorKind::Config, format!("cannot use {} as a store: {why}", path.display()))
-    })?;
+    let directory =
+        open().map_err(|why| err!(Config, "cannot use {} as a store: {why}", path.display()))?;
     Ok(Handle::new(Directory { directory: Arc::new(directory), changed: Notify::new() }))
 }
 

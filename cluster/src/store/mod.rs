@@ -5,8 +5,9 @@ mod directory;
 use std::collections::BTreeMap;
 
 pub use directory::open_directory;
+use isolatch::Result;
 use isolatch::node::Contents;
-use isolatch::{Error, ErrorKind, Result};
+use isolatch::unstable::bail;
 
 const LONGEST_NAME: usize = 200;
 const LARGEST_VALUE: usize = 256 << 10;
@@ -16,10 +17,10 @@ pub fn key(name: &str) -> Result<String> {
     let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c));
     let key = name.replace('.', "=d").replace('/', "=s");
     if !plain || !(1..=LONGEST_NAME).contains(&name.len()) || key.len() > 255 {
-        let message = format!(
+        bail!(
+            Invalid,
             "\"{name:.80}\" cannot name a value: use up to {LONGEST_NAME} letters, digits and `-_./`"
         );
-        return Err(Error::new(ErrorKind::Invalid, message));
     }
     Ok(key)
 }
@@ -32,7 +33,7 @@ pub fn name(stored: &str) -> Option<String> {
 
 pub fn check_value(value: &[u8]) -> Result<()> {
     if value.len() > LARGEST_VALUE {
-        return Err(Error::new(ErrorKind::Limit, "a value in a store is at most 256KiB"));
+        bail!(Limit, "a value in a store is at most 256KiB");
     }
     Ok(())
 }

@@ -16,7 +16,8 @@ use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{SinkExt, StreamExt};
 use isolatch::node::Store;
-use isolatch::{Bytes, Error, ErrorKind, Handle, Result};
+use isolatch::unstable::{bail, err};
+use isolatch::{Bytes, Error, Handle, Result};
 use parking_lot::Mutex;
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
@@ -29,7 +30,7 @@ const MAX_CLIENTS: usize = 256;
 const TIME_TO_GREET: Duration = Duration::from_secs(10);
 
 type Wire = Framed<UnixStream, LengthDelimitedCodec>;
-type Outlets = Arc<Mutex<HashMap<u64, mpsc::Sender<Bytes>>>>;
+type Senders = Arc<Mutex<HashMap<u64, mpsc::Sender<Bytes>>>>;
 
 /// A transport for one machine. A host that [joins](crate::Cluster::join) through it listens at the
 /// path, and those that [connect](crate::Cluster::connect) reach that host.
@@ -39,7 +40,7 @@ pub struct UnixSocket {
     listens: AtomicBool,
     /// That of the socket's file, if it listens.
     inode: AtomicU64,
-    outlets: Outlets,
+    senders: Senders,
 }
 
 impl UnixSocket {
@@ -50,7 +51,7 @@ impl UnixSocket {
             stores: None,
             listens: AtomicBool::new(false),
             inode: AtomicU64::new(0),
-            outlets: Outlets::default(),
+            senders: Senders::default(),
         }
     }
 
@@ -67,15 +68,12 @@ impl UnixSocket {
 
     async fn listen(&self, me: Member) -> Result<BoxStream<'static, Notice>> {
         if UnixStream::connect(&self.path).await.is_ok() {
-            return Err(Error::new(
-                ErrorKind::Taken,
-                format!("a host listens at {} already", self.path.display()),
-            ));
+            bail!(Taken, "a host listens at {} already", self.path.display());
         }
         self.listens.store(true, Relaxed);
         let (listener, file) = bind(&self.path).map_err(self.failed("listen at"))?;
         self.inode.store(file.1, Relaxed);
-        let outlets = self.outlets.clone();
+        let senders = self.senders.clone();
         Ok(notices(|notices| async move {
             let (_file, mut clients) = (file, JoinSet::new());
             let _ = notices.send(Notice::Ready).await;
@@ -83,11 +81,11 @@ impl UnixSocket {
                 tokio::select! {
                     Some(_) = clients.join_next() => {}
                     accepted = listener.accept(), if clients.len() < MAX_CLIENTS => {
-                        let (me, outlets, notices) = (me.clone(), outlets.clone(), notices.clone());
+                        let (me, senders, notices) = (me.clone(), senders.clone(), notices.clone());
                         match accepted {
                             Ok((stream, _)) => drop(clients.spawn(async move {
                                 if let Ok((wire, client)) = greet(stream, &me).await {
-                                    converse(wire, client, &outlets, &notices, None).await;
+                                    exchange_packets(wire, client, &senders, &notices, None).await;
                                 }
                             })),
                             // Such as having no descriptor left, which takes time to pass.
@@ -102,9 +100,9 @@ impl UnixSocket {
     async fn dial(&self, me: Member) -> Result<BoxStream<'static, Notice>> {
         let greeted = async { greet(UnixStream::connect(&self.path).await?, &me).await };
         let (wire, node) = greeted.await.map_err(self.failed("reach a host at"))?;
-        let outlets = self.outlets.clone();
+        let senders = self.senders.clone();
         Ok(notices(|notices| async move {
-            converse(wire, node, &outlets, &notices, Some(Notice::Ready)).await
+            exchange_packets(wire, node, &senders, &notices, Some(Notice::Ready)).await
         }))
     }
 }
@@ -152,16 +150,16 @@ async fn greet(stream: UnixStream, me: &Member) -> io::Result<(Wire, Member)> {
     Ok((wire, serde_json::from_slice(&greeting)?))
 }
 
-async fn converse(
+async fn exchange_packets(
     wire: Wire,
     other: Member,
-    outlets: &Outlets,
+    senders: &Senders,
     notices: &mpsc::Sender<Notice>,
     then: Option<Notice>,
 ) {
-    let (id, (mut sink, mut source), (outlet, mut outgoing)) =
+    let (id, (mut sink, mut source), (sender, mut outgoing)) =
         (other.id, wire.split(), mpsc::channel(8));
-    outlets.lock().insert(id, outlet);
+    senders.lock().insert(id, sender);
     for notice in [Notice::Joined(other)].into_iter().chain(then) {
         let _ = notices.send(notice).await;
     }
@@ -180,7 +178,7 @@ async fn converse(
         () = read => {}
         () = write => {}
     }
-    outlets.lock().remove(&id);
+    senders.lock().remove(&id);
     let _ = notices.send(Notice::Left(id)).await;
 }
 
@@ -194,10 +192,10 @@ impl Transport for UnixSocket {
     }
 
     fn send(&self, _from: u64, to: u64, packet: Bytes) -> BoxFuture<'_, ()> {
-        let outlet = self.outlets.lock().get(&to).cloned();
+        let sender = self.senders.lock().get(&to).cloned();
         Box::pin(async move {
-            if let Some(outlet) = outlet {
-                let _ = outlet.send(packet).await;
+            if let Some(sender) = sender {
+                let _ = sender.send(packet).await;
             }
         })
     }
@@ -207,9 +205,8 @@ impl Transport for UnixSocket {
         if member.is_node && self.listens.load(Relaxed) {
             drop(SocketFile(self.path.clone(), self.inode.load(Relaxed)));
         }
-        let is_dialled = member.is_node && self.outlets.lock().contains_key(&member.id);
-        let refusal =
-            || Error::new(ErrorKind::Invalid, "a socket has one node, which cannot be forgotten");
+        let is_dialled = member.is_node && self.senders.lock().contains_key(&member.id);
+        let refusal = || err!(Invalid, "a socket has one node, which cannot be forgotten");
         Box::pin(std::future::ready(if is_dialled { Err(refusal()) } else { Ok(()) }))
     }
 

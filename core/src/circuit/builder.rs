@@ -11,7 +11,7 @@ use super::turn::{BoxFn, Trigger, Turn};
 use super::{Circuit, Completion, Inputs, Latch, Latches, Load, Name, Zombie};
 use crate::error::RawError;
 use crate::observe::{Describe, describe_debug, describe_plainly};
-use crate::{BoxError, Error, ErrorKind, Frame, MaybeSend, Result};
+use crate::{BoxError, Error, ErrorKind, Frame, MaybeSend, Result, err};
 
 /// Puts together a circuit with a result of type `T`, whose gates share a state `S`.
 ///
@@ -203,8 +203,9 @@ impl<T: MaybeSend + 'static, S: MaybeSend + 'static> Builder<T, S> {
             let mut gate = Gate { turn, state, circuit, strayed: false };
             body(&mut gate)?;
             if gate.strayed {
-                let message = "the gate loaded a latch that is not among its outputs";
-                return Err(Error::new(ErrorKind::Invalid, message).into());
+                return Err(
+                    err!(Invalid, "the gate loaded a latch that is not among its outputs").into()
+                );
             }
             Ok(())
         }));

@@ -2,7 +2,6 @@
 
 mod kind;
 mod place;
-mod repr;
 
 use std::any::Any;
 use std::collections::VecDeque;
@@ -10,8 +9,10 @@ use std::error::Error as StdError;
 use std::fmt;
 use std::sync::Arc;
 
-pub use kind::ErrorKind;
+use bytes::Bytes;
+pub use kind::{ErrorKind, error_kind};
 pub use place::{Frame, Location};
+use serde::{Deserialize, Serialize};
 
 use crate::text::Escaped;
 
@@ -33,19 +34,23 @@ pub type BoxError = Box<dyn StdError + Send + Sync>;
 /// assert_eq!(error.kind(), ErrorKind::App);
 /// assert_eq!(error.value::<u16>(), Some(404));
 /// ```
-#[derive(Clone)]
+///
+/// Serialising it keeps everything but its `source`.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(transparent)]
 #[non_exhaustive]
 pub struct Error(pub(crate) Box<Details>);
 
 /// An error's parts, for the code that carries it across the wall.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "each is documented on its accessor")]
 pub struct Details {
     pub kind: ErrorKind,
     pub message: String,
     pub path: VecDeque<Frame>,
+    #[serde(skip)]
     pub source: Option<Arc<dyn StdError + Send + Sync>>,
-    pub value: Option<Vec<u8>>,
+    pub value: Option<Bytes>,
     pub location: Option<Location>,
     pub backtrace: Vec<String>,
     pub output: String,
@@ -56,7 +61,7 @@ impl Details {
     /// About how much memory the error takes, if no name in it is longer than `longest_name`.
     pub fn size(&self, longest_name: usize) -> usize {
         let names = (self.path.len() + self.backtrace.len()) * longest_name;
-        self.message.len() + self.output.len() + self.value.as_ref().map_or(0, Vec::len) + names
+        self.message.len() + self.output.len() + self.value.as_ref().map_or(0, Bytes::len) + names
     }
 }
 
@@ -162,6 +167,24 @@ impl Error {
             .or_else(|| payload.downcast_ref::<String>().map(String::as_str));
         Self::new(ErrorKind::Panic, message.unwrap_or("a panic with no message"))
     }
+}
+
+/// Makes an [`Error`] from the name of its kind and the arguments of `format!`.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! err {
+    ($kind:ident, $($message:tt)+) => {
+        $crate::Error::new($crate::ErrorKind::$kind, format!($($message)+))
+    };
+}
+
+/// Returns such an error.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! bail {
+    ($($error:tt)+) => {
+        return Err($crate::err!($($error)+))
+    };
 }
 
 /// Changes an [`Error`] on its way to its caller.

@@ -14,7 +14,7 @@ use super::{CallLimits, Method, Object, Payload, RawHandle, Reply, Request};
 use crate::observe::{Audience, Observer, ScopeKind, follow};
 use crate::scope::Parent;
 use crate::send::BoxFuture;
-use crate::{Error, ErrorKind, Result, runtime};
+use crate::{Result, err, runtime};
 
 /// The future of a call to a function or a method. The call is sent when this is first polled.
 ///
@@ -94,8 +94,7 @@ impl<R> Call<R> {
     }
 
     fn poll_payload(&mut self, cx: &mut Context<'_>) -> Poll<Result<Payload>> {
-        let orphaned =
-            || Poll::Ready(Err(Error::new(ErrorKind::Cancelled, "the call's circuit ended")));
+        let orphaned = || Poll::Ready(Err(err!(Cancelled, "the call's circuit ended")));
         let (mut reply, mut parent) = match std::mem::replace(self.state.get_mut(), State::Done) {
             State::Unsent(request, order) => {
                 let mut request =

@@ -6,7 +6,7 @@ use super::method::{Method, Signature};
 use super::payload::{Payload, Reader};
 use crate::send::BoxFuture;
 use crate::text::listing;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, err};
 
 /// Implemented by [`#[interface]`](macro@crate::interface) for `dyn Trait`.
 #[diagnostic::on_unimplemented(
@@ -33,10 +33,7 @@ pub enum Untyped {}
 pub(super) fn find(offered: &[Signature], Method { name, expected }: &Method) -> Result<usize> {
     let index = offered.iter().position(|offered| offered.name == *name).ok_or_else(|| {
         let known = listing(offered.iter().map(|offered| &offered.name));
-        Error::new(
-            ErrorKind::NotFound,
-            format!("there is no method `{name}`; the object has {known}"),
-        )
+        err!(NotFound, "there is no method `{name}`; the object has {known}")
     })?;
     offered[index].admits(expected.as_ref()).map(|()| index)
 }

@@ -11,7 +11,7 @@ use futures::future::{Either, select};
 
 use super::{METHODS, Method, Object, Payload, Reader, Reply, Request, Serve, interface};
 use crate::error::{RawError, log_unreceived};
-use crate::{Error, ErrorKind, Frame, MaybeSend, MaybeSync, Result, runtime};
+use crate::{Error, Frame, MaybeSend, MaybeSync, Result, err, runtime};
 
 pub struct Local<I: ?Sized, T> {
     /// `None` only while this is dropped.
@@ -103,7 +103,6 @@ impl Deadline {
     }
 
     fn error(self) -> Error {
-        let message = format!("the call ran past its timeout of {:?}", self.timeout);
-        Error::new(ErrorKind::Timeout, message)
+        err!(Timeout, "the call ran past its timeout of {:?}", self.timeout)
     }
 }

@@ -21,14 +21,8 @@ pub struct Method {
     pub expected: Option<Signature>,
 }
 
-impl From<&'static str> for Method {
-    fn from(name: &'static str) -> Self {
-        Self { name: name.into(), expected: None }
-    }
-}
-
-impl From<String> for Method {
-    fn from(name: String) -> Self {
+impl<N: Into<Cow<'static, str>>> From<N> for Method {
+    fn from(name: N) -> Self {
         Self { name: name.into(), expected: None }
     }
 }

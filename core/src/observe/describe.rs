@@ -23,23 +23,8 @@ fn known(value: &dyn Any) -> Option<String> {
             None$(.or_else(|| value.downcast_ref::<$ty>().map(|value| value as &dyn Debug)))*
         };
     }
-    let value = first!(
-        (),
-        bool,
-        char,
-        i8,
-        i16,
-        i32,
-        i64,
-        isize,
-        u8,
-        u16,
-        u32,
-        u64,
-        usize,
-        String,
-        &'static str
-    )?;
+    let value = first! { (), bool, char, String, &'static str }
+        .or_else(|| first! { i8, i16, i32, i64, isize, u8, u16, u32, u64, usize })?;
     Some(cut(format_args!("{value:?}")))
 }
 

@@ -165,24 +165,10 @@ struct RemoteScope {
 }
 
 impl Relay {
-    /// For a guest, which may tell of up to `limit` events.
-    pub fn from_isolate(call: Audience, sender: Arc<str>, limit: u64) -> Self {
-        Self {
-            call,
-            sender,
-            is_host: false,
-            scopes: HashMap::new(),
-            events_left: limit,
-            missed: 0,
-            latest: now(),
-        }
-    }
-
-    /// For another host.
-    pub fn from_node(call: Audience, sender: Arc<str>, limit: u64) -> Self {
-        let mut relay = Self::from_isolate(call, sender, limit);
-        relay.is_host = true;
-        relay
+    /// For a guest, or with `is_host` for another host. It may tell of up to `limit` events.
+    pub fn new(call: Audience, sender: Arc<str>, is_host: bool, limit: u64) -> Self {
+        let (scopes, latest) = (HashMap::new(), now());
+        Self { call, sender, is_host, scopes, events_left: limit, missed: 0, latest }
     }
 
     /// The listeners of the sender's scope of this number, or else of the call.

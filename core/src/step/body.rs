@@ -9,7 +9,7 @@ use futures::FutureExt;
 
 use super::{AnyStep, Value};
 use crate::send::shared_dyn;
-use crate::{Error, ErrorKind, MaybeSend, Result};
+use crate::{Error, MaybeSend, Result, err};
 
 /// The value of a step of any type.
 #[derive(Clone)]
@@ -63,9 +63,7 @@ impl Body {
 }
 
 pub(super) fn no_value(input: &AnyStep) -> Error {
-    let message =
-        format!("the input `{}` has no value: give it one with `override_with`", input.name());
-    Error::new(ErrorKind::NotFound, message)
+    err!(NotFound, "the input `{}` has no value: give it one with `override_with`", input.name())
 }
 
 pub(super) async fn caught<T>(work: impl Future<Output = Result<T>>) -> Result<T> {

@@ -15,7 +15,7 @@ use super::runner::{State, within};
 use super::{AnyStep, Body, Output, Runner, Step, Value};
 use crate::scope::{self, Parent};
 use crate::send::BoxFuture;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, Result, err};
 
 /// Steps that may end before other tasks get the thread.
 const STEPS_PER_POLL: usize = 256;
@@ -59,7 +59,7 @@ impl Runner {
     /// # Cancel safety
     ///
     /// Dropping it cancels the running steps that no other `run` needs. They have had their one
-    /// run, and so fail as [`Cancelled`](ErrorKind::Cancelled) from then on.
+    /// run, and so fail as [`Cancelled`](crate::ErrorKind::Cancelled) from then on.
     pub fn run<T: Value>(&self, step: &Step<T>) -> Run<T> {
         Run::new(self.clone(), step.any.clone())
     }
@@ -156,7 +156,7 @@ impl Plan {
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Output>> {
         if self.parent.has_ended(cx) {
-            return Poll::Ready(Err(Error::new(ErrorKind::Cancelled, "the run's circuit ended")));
+            return Poll::Ready(Err(err!(Cancelled, "the run's circuit ended")));
         }
         if scope::is_frozen() {
             return Poll::Pending;
@@ -211,12 +211,8 @@ impl Drop for Plan {
             let entry = steps.get_mut(step).expect("it is wanted");
             entry.wanted -= 1;
             if let (0, false, State::Started(work)) = (entry.wanted, self.concluded, &entry.state) {
-                let error = || {
-                    within(
-                        Error::new(ErrorKind::Cancelled, "every run that needed it was dropped"),
-                        step,
-                    )
-                };
+                let error =
+                    || within(err!(Cancelled, "every run that needed it was dropped"), step);
                 let outcome = work.peek().cloned().unwrap_or_else(|| Err(error()));
                 cancelled.push(std::mem::replace(&mut entry.state, State::Ended(outcome)));
             }

@@ -15,7 +15,7 @@ use crate::error::RawError;
 use crate::observe::{ScopeKind, observed};
 use crate::scope::Parent;
 use crate::send::{BoxFuture, recover, shared_dyn};
-use crate::{Error, ErrorKind, Frame, MaybeSend, MaybeSync, Result};
+use crate::{Error, Frame, MaybeSend, MaybeSync, Result, bail, err};
 
 type Wrapper = shared_dyn!(Fn(Body) -> BoxFuture<Result<Output>>);
 pub(super) type Work = Shared<BoxFuture<Result<Output>>>;
@@ -77,7 +77,7 @@ impl Runner {
     ///
     /// # Errors
     ///
-    /// [`Invalid`](ErrorKind::Invalid) if it has been overridden, or a `run` has started on it.
+    /// [`Invalid`](crate::ErrorKind::Invalid) if it has been overridden, or a `run` has started on it.
     pub fn override_with<T: Value, How>(
         &self,
         step: &Step<T>,
@@ -100,7 +100,7 @@ impl Runner {
             }
             _ => "has started, so it cannot be overridden",
         };
-        Err(Error::new(ErrorKind::Invalid, format!("step `{}` {why}", step.name())))
+        Err(err!(Invalid, "step `{}` {why}", step.name()))
     }
 
     /// None of the user's code may run under this lock, destructors included.
@@ -115,10 +115,7 @@ impl Runner {
             let Some(wrapper) = wrapper else { return body.run().await };
             let (gives, output) = (body.step.0.gives, wrapper(body).await?);
             if output.any().type_id() != gives {
-                return Err(Error::new(
-                    ErrorKind::Invalid,
-                    "the wrapper gave the value of a step of another type",
-                ));
+                bail!(Invalid, "the wrapper gave the value of a step of another type");
             }
             Ok(output)
         })

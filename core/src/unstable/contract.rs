@@ -42,7 +42,7 @@ macro_rules! contract_conversions {
                     kind: details.kind.name().to_owned(),
                     path: path.collect(),
                     message: take(&mut details.message),
-                    value: details.value.take(),
+                    value: details.value.take().map(Into::into),
                     location: (details.location.take())
                         .map(|at| $wit::Location { line: at.line, file: at.file }),
                     backtrace: take(&mut details.backtrace),
@@ -63,7 +63,7 @@ macro_rules! contract_conversions {
                     $wit::Frame::Call(at) => new::call_frame(at.guest, at.function),
                     $wit::Frame::Method(at) => new::method_frame(at.owner, at.method),
                 }));
-                details.value = wire.value;
+                details.value = wire.value.map(Into::into);
                 details.location = wire.location.map(|at| new::location(at.file, at.line));
                 details.backtrace = wire.backtrace;
                 details.output = wire.output;

@@ -17,6 +17,8 @@ pub use crate::handle::{
 #[cfg(not(target_family = "wasm"))]
 pub use crate::node::current::register;
 pub use crate::send::BoxFuture;
+#[doc(inline)]
+pub use crate::{bail, err};
 
 /// Reads a payload's CBOR without serde.
 pub mod cbor {

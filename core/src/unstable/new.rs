@@ -2,9 +2,10 @@
 
 #![expect(missing_docs, reason = "each takes the fields of the type that it gives")]
 
+pub use crate::error::error_kind;
 use crate::node::{Anchored, Exit, Origin, Remains};
 use crate::observe::{EventKind, Timing};
-use crate::{ErrorKind, Frame, Location, Worker};
+use crate::{Frame, Location, Worker};
 
 /// `incarnation` is random for each start of a host, whose own address has the serial 0.
 pub fn address(incarnation: u64, serial: u64) -> Worker {
@@ -34,11 +35,6 @@ pub fn timed(isolate: String, timing: Timing) -> EventKind {
 
 pub fn worker_started(worker: Worker) -> EventKind {
     EventKind::WorkerStarted { worker }
-}
-
-/// A name that this release does not know counts as `app`.
-pub fn error_kind(name: &str) -> ErrorKind {
-    ErrorKind::named(name)
 }
 
 pub fn location(file: String, line: u32) -> Location {

@@ -36,7 +36,7 @@ impl Compiler {
         })
     }
 
-    /// `engine` has the settings of `settings`. An error says what is wrong with the component.
+    /// `engine` was made with `settings`. An error says what is wrong with the component.
     pub async fn native_code(
         &self,
         Wasm { name, bytes: wasm, .. }: &Wasm,

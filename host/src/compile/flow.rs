@@ -3,7 +3,7 @@
 //! These are products, which a small file can make huge: of the values that are live and the blocks
 //! that they are live across, and of the branches that meet and the values that differ among them.
 
-use wasmparser::{Catch, Operator};
+use wasmparser::{BrTable, Catch, Operator};
 
 use super::effort::{Effort, effort};
 
@@ -139,10 +139,7 @@ impl Flow {
                 1
             }
             Op::BrTable { ref targets } => {
-                let mut depths: Vec<_> = targets.targets().flatten().collect();
-                depths.push(targets.default());
-                depths.sort_unstable();
-                depths.dedup();
+                let depths = branch_depths(targets);
                 depths.iter().for_each(|&depth| self.branch(depth));
                 depths.len() as u64
             }
@@ -184,14 +181,8 @@ impl Flow {
     }
 
     fn begin_try(&mut self, catches: &[Catch], values: u64) -> u64 {
-        let handlers = catches.iter().map(|catch| {
-            let (Catch::One { label, .. }
-            | Catch::OneRef { label, .. }
-            | Catch::All { label }
-            | Catch::AllRef { label }) = *catch;
-            (self.label(label), self.calls)
-        });
-        let handlers: Vec<_> = handlers.collect();
+        let handlers: Vec<_> =
+            catches.iter().map(|it| (self.label(catch_label(it)), self.calls)).collect();
         for &(target, _) in &handlers {
             self.constructs[target].parted_at.get_or_insert(self.writes);
         }
@@ -282,6 +273,22 @@ fn leaves(operator: &Operator<'_>) -> bool {
     use Operator as Op;
 
     matches!(operator, Op::Br { .. } | Op::BrTable { .. } | Op::Return | Op::Unreachable)
+}
+
+pub fn catch_label(catch: &Catch) -> u32 {
+    let (Catch::One { label, .. }
+    | Catch::OneRef { label, .. }
+    | Catch::All { label }
+    | Catch::AllRef { label }) = *catch;
+    label
+}
+
+/// Each depth that a valid table branches to, once and in rising order.
+pub fn branch_depths(table: &BrTable<'_>) -> Vec<u32> {
+    let mut depths: Vec<_> = table.targets().flatten().chain([table.default()]).collect();
+    depths.sort_unstable();
+    depths.dedup();
+    depths
 }
 
 impl Construct {

@@ -6,6 +6,7 @@
 
 use wasmparser::{Catch, FunctionBody, Operator, Result};
 
+use super::flow::{branch_depths, catch_label};
 use super::function::has_memory_argument;
 
 /// The most work between two checks. A plain instruction is 1.
@@ -105,13 +106,7 @@ impl Outline {
             Op::Else => push(Kind::Else),
             Op::End => push(Kind::End),
             Op::TryTable { ref try_table } => {
-                for catch in &try_table.catches {
-                    let (Catch::One { label, .. }
-                    | Catch::OneRef { label, .. }
-                    | Catch::All { label }
-                    | Catch::AllRef { label }) = *catch;
-                    push(Kind::Catch(label));
-                }
+                try_table.catches.iter().for_each(|catch| push(Kind::Catch(catch_label(catch))));
                 push(Kind::Block);
             }
             Op::Br { relative_depth } => {
@@ -123,11 +118,8 @@ impl Outline {
             | Op::BrOnCast { relative_depth, .. }
             | Op::BrOnCastFail { relative_depth, .. } => push(Kind::Branch(relative_depth)),
             Op::BrTable { ref targets } => {
-                let mut depths = targets.targets().collect::<Result<Vec<_>>>()?;
-                depths.push(targets.default());
-                depths.sort_unstable_by(|a, b| b.cmp(a));
-                depths.dedup();
-                depths.into_iter().map(Kind::Branch).chain([Kind::Stop]).for_each(push);
+                let depths = branch_depths(targets).into_iter().rev();
+                depths.map(Kind::Branch).chain([Kind::Stop]).for_each(push);
             }
             Op::Return => push(Kind::Return),
             Op::Unreachable => push(Kind::Stop),

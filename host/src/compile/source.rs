@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Error, Result, err};
 
 const MAX_SIZE: u64 = 1 << 30;
 
@@ -40,7 +40,7 @@ impl Source {
             Origin::File(path) => path.display().to_string(),
             Origin::Memory(_) => format!("guest `{}`", self.name),
         };
-        Error::new(ErrorKind::Load, format!("cannot load {what}: {why}"))
+        err!(Load, "cannot load {what}: {why}")
     }
 
     /// Blocks while it reads.

@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Result, err};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -16,9 +16,8 @@ const MAX_SIZE: u64 = 4 << 20;
 
 pub fn read(path: &Path) -> Result<Config> {
     let read = || Ok((decode(path)?, std::path::absolute(path)?));
-    let (text, absolute) = read().map_err(|why: io::Error| {
-        Error::new(ErrorKind::Config, format!("cannot read {}: {why}", path.display()))
-    })?;
+    let (text, absolute) =
+        read().map_err(|why: io::Error| err!(Config, "cannot read {}: {why}", path.display()))?;
     parse(&text, &path.display().to_string(), absolute.parent().unwrap_or(&absolute))
 }
 
@@ -40,7 +39,7 @@ fn decode(path: &Path) -> io::Result<String> {
 pub fn parse(text: &str, origin: &str, base: &Path) -> Result<Config> {
     let located = |Fault { offset, why }| {
         let line = line_at(text.as_bytes(), offset);
-        Error::new(ErrorKind::Config, format!("{origin}:{line}: {why}"))
+        err!(Config, "{origin}:{line}: {why}")
     };
     let table = DeTable::parse(text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);

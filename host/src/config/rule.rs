@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use isolatch_core::unstable::text::listing;
-use isolatch_core::{Error, ErrorKind};
+use isolatch_core::{Error, err};
 use toml::Spanned;
 use toml::de::{DeString, DeValue};
 
@@ -133,11 +133,12 @@ pub struct Size(pub u64, pub u64);
 ///
 /// # Errors
 ///
-/// [`Config`](ErrorKind::Config) if it is not one.
+/// [`Config`](crate::ErrorKind::Config) if it is not one.
 pub fn parse_size(text: &str) -> isolatch_core::Result<u64> {
-    text.trim().parse::<ByteSize>().map(|size| size.0).map_err(|_| {
-        Error::new(ErrorKind::Config, format!("should be a size such as \"64MiB\", not {text:?}"))
-    })
+    text.trim()
+        .parse::<ByteSize>()
+        .map(|size| size.0)
+        .map_err(|_| err!(Config, "should be a size such as \"64MiB\", not {text:?}"))
 }
 
 /// The size in the largest unit that loses nothing.
@@ -180,12 +181,11 @@ impl Time {
 ///
 /// # Errors
 ///
-/// [`Config`](ErrorKind::Config) if it is not one.
+/// [`Config`](crate::ErrorKind::Config) if it is not one.
 pub fn parse_duration(text: &str) -> isolatch_core::Result<Duration> {
     // Lower case also keeps `5M` from meaning five months.
     humantime::parse_duration(&text.trim().to_lowercase()).map_err(|_| {
-        let message = format!("should be a duration with a unit, such as \"250ms\", not {text:?}");
-        Error::new(ErrorKind::Config, message)
+        err!(Config, "should be a duration with a unit, such as \"250ms\", not {text:?}")
     })
 }
 

@@ -104,13 +104,8 @@ impl Guest {
         self.handle.bind().await
     }
 
-    /// Keeps workers that run a function under an anchor, and replaces those that end.
-    pub fn supervise(&self, anchor: &str, function: &str, args: impl Args) -> Supervise {
-        Supervise::new(self.clone(), anchor, function, Payload::of_arguments(args))
-    }
-
     /// Swaps in new code under the same name. Calls that were already made finish on the old code.
-    /// So do workers, unless a [`Supervisor`](crate::Supervisor) rolls them.
+    /// So do workers, unless a [`Supervisor`] rolls them.
     ///
     /// # Errors
     ///

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use futures::future::try_join_all;
 use isolatch_core::node::{Exit, GuestHandle};
 use isolatch_core::unstable::{BoxFuture, Payload, RawHandle, Reader, SPAWN, call};
-use isolatch_core::{Error, ErrorKind, Result, Worker};
+use isolatch_core::{Args, Error, ErrorKind, Result, Worker};
 use parking_lot::Mutex;
 use tokio::sync::{SetOnce, watch};
 use tokio_util::task::AbortOnDropHandle;
@@ -29,26 +29,18 @@ pub struct Supervise {
     backoff: (Duration, Duration),
 }
 
-impl Supervise {
-    pub(crate) fn new(
-        guest: Guest,
-        anchor: &str,
-        function: &str,
-        arguments: Result<Payload>,
-    ) -> Self {
-        let spawn = arguments.and_then(|arguments| arguments.after([anchor])?.after(function));
+impl Guest {
+    /// Keeps workers that run a function under an anchor, and replaces those that end.
+    pub fn supervise(&self, anchor: &str, function: &str, args: impl Args) -> Supervise {
+        let spawn =
+            Payload::of_arguments(args).and_then(|own| own.after([anchor])?.after(function));
         let backoff = (Duration::from_millis(100), Duration::from_secs(10));
-        Self {
-            guest,
-            place: None,
-            anchor: anchor.to_owned(),
-            spawn,
-            count: 1,
-            restarts: 10,
-            backoff,
-        }
+        let (guest, anchor) = (self.clone(), anchor.to_owned());
+        Supervise { guest, place: None, anchor, spawn, count: 1, restarts: 10, backoff }
     }
+}
 
+impl Supervise {
     /// How many workers to keep. One, unless this is called.
     pub fn count(self, count: usize) -> Self {
         Self { count, ..self }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use isolatch_core::unstable::CallLimits;
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Result, bail, err};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::caller::{Caller, Nesting};
@@ -51,8 +51,7 @@ impl Budget {
         let Some(caller) = caller else { return Ok(None) };
         let Nesting { depth, limit, memory, fuel } = caller.nesting;
         if depth >= limit {
-            let message = format!("calls nest deeper than `limits.nested_depth` of {limit}");
-            return Err(Error::new(ErrorKind::Limit, message));
+            bail!(Limit, "calls nest deeper than `limits.nested_depth` of {limit}");
         }
         (self.depth, self.is_nested) = (depth + 1, true);
         self.tighten(CallLimits { timeout: None, memory, fuel: self.fuel.and(fuel) });
@@ -60,10 +59,10 @@ impl Budget {
             self.nested_calls = Some(remote.clone());
             return Ok(remote.clone().try_acquire_owned().ok());
         };
-        let permit = nested_calls.clone().try_acquire_owned().map_err(|_| {
-            let message = format!("more than `limits.nested_calls` of {limit} are under way");
-            Error::new(ErrorKind::Limit, message)
-        })?;
+        let permit = nested_calls
+            .clone()
+            .try_acquire_owned()
+            .map_err(|_| err!(Limit, "more than `limits.nested_calls` of {limit} are under way"))?;
         (self.deadline, self.nested_calls) = (caller.deadline, Some(nested_calls.clone()));
         Ok(Some(permit))
     }

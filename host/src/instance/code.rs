@@ -9,7 +9,7 @@ use wasmtime::Engine;
 use wasmtime::component::{Component, ComponentExportIndex, InstancePre, Linker};
 
 use super::budget::Budget;
-use super::contract::{Arguments, FunctionCall};
+use super::contract::Arguments;
 use super::data::StoreData;
 use super::engine::Engines;
 use super::functions::Functions;
@@ -123,18 +123,13 @@ impl Code {
     }
 
     /// Checks a function's arguments, as far as that needs no instance.
-    pub fn check(&self, function: usize, arguments: Payload) -> Result<FunctionCall> {
+    pub fn check(&self, function: usize, arguments: Payload) -> Result<Arguments> {
         let limits = &self.policy.limits;
-        let arguments = match &self.foreign {
-            Some(all) => {
-                Arguments::Foreign(wit::Arguments::new(&all[function], arguments, limits)?.into())
-            }
-            None => {
-                limits::check(&arguments, "the arguments", limits)?;
-                Arguments::Contract(arguments)
-            }
+        let Some(exports) = &self.foreign else {
+            limits::check(&arguments, "the arguments", limits)?;
+            return Ok(Arguments::Contract(arguments));
         };
-        Ok(FunctionCall { function, arguments })
+        Ok(Arguments::Foreign(wit::Arguments::new(&exports[function], arguments, limits)?.into()))
     }
 
     /// What a call gets unless its caller tightens it.
@@ -159,11 +154,8 @@ impl Code {
         asked_by_guest: bool,
     ) -> Result<Reservation> {
         let Footprint { memories, tables, .. } = self.footprint;
-        let pooled = self
-            .pooled
-            .as_ref()
-            .zip(self.engines.pooled.as_ref())
-            .filter(|_| allocation == Allocation::Pooled);
+        let pooled = self.pooled.as_ref().filter(|_| allocation == Allocation::Pooled);
+        let pooled = pooled.zip(self.engines.pooled.as_ref());
         let claim = pooled.and_then(|(linked, pool)| Some((linked, pool.claim(memories, tables)?)));
         let memories = memories.max(1) as usize;
         if let Some((linked, slot)) = claim {
@@ -174,16 +166,10 @@ impl Code {
         let share = shares::share_for_instances(memories, asked_by_guest);
         let settings = self.engines.settings;
         let bytes = memories * settings.address_space_of_memory() + settings.native_stack();
-        Ok(Reservation {
-            linked: self.unpooled()?,
-            _slot: None,
-            _mappings: self.wasi.shares.take(
-                Resource::Mappings,
-                memories * MAPPINGS_UNPOOLED,
-                share,
-            )?,
-            _address_space: Some(self.wasi.shares.take(Resource::AddressSpace, bytes, share)?),
-        })
+        let (linked, shares) = (self.unpooled()?, &self.wasi.shares);
+        let _mappings = shares.take(Resource::Mappings, memories * MAPPINGS_UNPOOLED, share)?;
+        let _address_space = Some(shares.take(Resource::AddressSpace, bytes, share)?);
+        Ok(Reservation { linked, _slot: None, _mappings, _address_space })
     }
 
     fn unpooled(&self) -> Result<Arc<Linked>> {

@@ -60,7 +60,7 @@ fn classify(cause: &wasmtime::Error, data: &mut StoreData) -> Error {
         )
     } else if trap == Some(&Trap::MemoryOutOfBounds) && is_wrapped_stack(cause) {
         let message =
-            "the call used up the guest's own stack, which `-zstack-size` sets at shared time";
+            "the call used up the guest's own stack, which `-zstack-size` sets at link time";
         (ErrorKind::StackOverflow, message.to_owned())
     } else if root.contains("fuel allocated for hostcalls") {
         return limits::too_large("what a guest sends", limits);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use isolatch_core::unstable::text::listing;
 use isolatch_core::unstable::{Method, Signature};
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Error, Result, err};
 
 use super::contract::{self, wit::Manifest};
 use crate::limits::{self, MAX_FUNCTIONS};
@@ -136,9 +136,7 @@ impl Functions {
         // A guest that has no `export!` does not speak the contract.
         let may_be_rust = !self.is_foreign || known.is_empty();
         let hint = if may_be_rust { " (`export!` lists them)" } else { "" };
-        let message =
-            format!("there is no function `{name}`; the guest has {}{hint}", listing(known));
-        Error::new(ErrorKind::NotFound, message)
+        err!(NotFound, "there is no function `{name}`; the guest has {}{hint}", listing(known))
     }
 }
 

@@ -10,11 +10,11 @@ use std::time::Instant;
 
 use isolatch_core::unstable::contract::CONFIRM;
 use isolatch_core::unstable::{BoxFuture, Payload, RawError};
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Error, Result, err};
 
 use super::budget::Budget;
 use super::code::{Allocation, Code};
-use super::contract::{Arguments, FunctionCall, Message};
+use super::contract::{Arguments, Message};
 use super::store::{Instance, enter};
 use super::ticker::TICK;
 use super::{Environment, IsolateState};
@@ -47,7 +47,7 @@ pub struct Isolate {
     shared: Arc<IsolateState>,
     initialising: bool,
     /// The call that waits for the init function. Boxed, since an isolate is moved in every call.
-    pending_call: Option<Box<FunctionCall>>,
+    pending_call: Option<Box<(usize, Arguments)>>,
     calls: u64,
 }
 
@@ -77,8 +77,7 @@ impl Isolate {
             calls: 0,
         };
         if let Some(function) = code.functions.init {
-            let arguments = Arguments::Contract(Payload::default());
-            isolate.send(INIT, FunctionCall { function, arguments });
+            isolate.send(INIT, (function, Arguments::Contract(Payload::default())));
         }
         Ok(isolate)
     }
@@ -121,22 +120,22 @@ impl Isolate {
         }
     }
 
-    /// Sends a call to a function, and gives the id that its answer will have.
-    pub fn call(&mut self, call: FunctionCall) -> u64 {
+    /// Sends a call to the function of this index.
+    pub fn call(&mut self, call: (usize, Arguments)) {
         self.calls += 1;
         if self.initialising {
             self.pending_call = Some(Box::new(call));
         } else {
             self.send(self.calls, call);
         }
-        self.calls
     }
 
-    fn send(&self, id: u64, call: FunctionCall) {
-        self.shared.output.begin(&self.code.functions[call.function].name);
+    fn send(&self, id: u64, (function, arguments): (usize, Arguments)) {
+        self.shared.output.begin(&self.code.functions[function].name);
+        let call = Message::Call(id, function, arguments);
         match self.phase {
-            Phase::Idle(_) => self.shared.mailbox.push(Message::Call(id, call)),
-            _ => drop(self.shared.mailbox.send(Message::Call(id, call))),
+            Phase::Idle(_) => self.shared.mailbox.push(call),
+            _ => drop(self.shared.mailbox.send(call)),
         }
     }
 
@@ -267,7 +266,7 @@ impl Isolate {
 
 /// For a guest that has returned, and has nothing left that could make it answer.
 pub fn unanswered() -> Error {
-    Error::new(ErrorKind::Trap, "the guest returned without an answer")
+    err!(Trap, "the guest returned without an answer")
 }
 
 impl Drop for Isolate {

@@ -29,7 +29,7 @@ use std::time::Instant;
 pub use budget::{Budget, NestedPermit};
 pub use caller::{Caller, Credentials};
 pub use code::{Allocation, Code};
-pub use contract::{FunctionCall, Invocation, Message};
+pub use contract::{Arguments, Invocation, Message};
 use contract::{Mailbox, Outbox, Relays};
 pub use functions::Function;
 use isolatch_core::{Handle, Result, Worker};

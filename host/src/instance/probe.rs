@@ -1,6 +1,6 @@
 //! Looks into a guest that is not answering.
 //!
-//! A backtrace needs the store, which only the guest's own thread of control has. So a question is
+//! A backtrace needs the store, which only the guest's own thread of control has. So a request is
 //! left here, and answered where the guest is interrupted or waits.
 
 use std::future::poll_fn;
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use futures::task::AtomicWaker;
 use isolatch_core::node::Activity;
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Error, Result, bail, err};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use wasmtime::component::{Linker, Resource};
@@ -31,14 +31,14 @@ type StackSample = (Activity, Vec<String>);
 
 #[derive(Default)]
 pub struct Probe {
-    /// Whether there is any question, which spares the guest the lock.
+    /// Whether there is any request, which spares the guest the lock.
     wanted: AtomicBool,
-    questions: Mutex<Questions>,
+    requests: Mutex<Requests>,
     waiter: AtomicWaker,
 }
 
 #[derive(Default)]
-struct Questions {
+struct Requests {
     stacks: Vec<oneshot::Sender<StackSample>>,
     /// With the time that its samples have taken.
     profile: Option<(Box<GuestProfiler>, Duration)>,
@@ -48,29 +48,29 @@ impl Probe {
     /// Asks what the guest is doing. Whoever polls the isolate must then do so again.
     pub fn ask(&self) -> oneshot::Receiver<StackSample> {
         let (sender, answer) = oneshot::channel();
-        self.change(|questions| {
-            questions.stacks.retain(|earlier| !earlier.is_closed());
-            questions.stacks.push(sender);
+        self.change(|requests| {
+            requests.stacks.retain(|earlier| !earlier.is_closed());
+            requests.stacks.push(sender);
         });
         self.waiter.wake();
         answer
     }
 
     pub fn is_asked(&self) -> bool {
-        self.wanted.load(Ordering::Acquire) && !self.questions.lock().stacks.is_empty()
+        self.wanted.load(Ordering::Acquire) && !self.requests.lock().stacks.is_empty()
     }
 
     pub fn answer(&self, activity: Activity, backtrace: &[String]) {
-        for asker in self.change(|questions| std::mem::take(&mut questions.stacks)) {
+        for asker in self.change(|requests| std::mem::take(&mut requests.stacks)) {
             let _ = asker.send((activity, backtrace.to_vec()));
         }
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut Questions) -> T) -> T {
-        let mut questions = self.questions.lock();
-        let result = change(&mut questions);
+    fn change<T>(&self, change: impl FnOnce(&mut Requests) -> T) -> T {
+        let mut requests = self.requests.lock();
+        let result = change(&mut requests);
         self.wanted
-            .store(!questions.stacks.is_empty() || questions.profile.is_some(), Ordering::Release);
+            .store(!requests.stacks.is_empty() || requests.profile.is_some(), Ordering::Release);
         result
     }
 
@@ -87,7 +87,7 @@ impl Probe {
             return;
         }
         probe.answer_from(store, Activity::Running);
-        if let Some((profiler, spent)) = &mut probe.questions.lock().profile
+        if let Some((profiler, spent)) = &mut probe.requests.lock().profile
             && *spent < SAMPLING_TIME
         {
             let start = Instant::now();
@@ -111,14 +111,11 @@ impl IsolateState {
             [],
         );
         let profiler = Box::new(profiler.map_err(failed)?);
-        self.probe.change(|questions| {
-            if questions.profile.is_some() {
-                return Err(Error::new(
-                    ErrorKind::Overloaded,
-                    "the worker is being profiled already",
-                ));
+        self.probe.change(|requests| {
+            if requests.profile.is_some() {
+                bail!(Overloaded, "the worker is being profiled already");
             }
-            questions.profile = Some((profiler, Duration::ZERO));
+            requests.profile = Some((profiler, Duration::ZERO));
             Ok(Sampling(&self.probe))
         })
     }
@@ -128,7 +125,7 @@ impl Sampling<'_> {
     /// The profile as JSON.
     pub fn finish(self) -> Result<String> {
         let mut json = Vec::new();
-        if let Some((profiler, _)) = self.0.change(|questions| questions.profile.take()) {
+        if let Some((profiler, _)) = self.0.change(|requests| requests.profile.take()) {
             profiler.finish(&mut json).map_err(failed)?;
         }
         std::mem::forget(self);
@@ -138,15 +135,15 @@ impl Sampling<'_> {
 
 impl Drop for Sampling<'_> {
     fn drop(&mut self) {
-        self.0.change(|questions| questions.profile.take());
+        self.0.change(|requests| requests.profile.take());
     }
 }
 
 fn failed(why: wasmtime::Error) -> Error {
-    Error::new(ErrorKind::Trap, format!("cannot profile the worker: {why:#}"))
+    err!(Trap, "cannot profile the worker: {why:#}")
 }
 
-/// Replaces WASI's two ways to wait with ones that answer questions meanwhile.
+/// Replaces WASI's two ways to wait with ones that answer requests meanwhile.
 pub(super) fn watch_waits(linker: &mut Linker<StoreData>) -> wasmtime::Result<()> {
     replace(linker, wasi!("io/poll"), "poll", |it, name| {
         it.func_wrap_async(name, |store, (list,)| Box::new(poll(store, list)))

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Result, bail, err};
 use parking_lot::Mutex;
 
 use super::code::Code;
@@ -35,14 +35,12 @@ impl Sandbox {
         instances: usize,
     ) -> Result<Self> {
         if !cfg!(feature = "http") && policies.iter().any(|it| !it.grants.http.is_empty()) {
-            let message = "`grants.http` needs the cargo feature `http` of the `isolatch` crate";
-            return Err(Error::new(ErrorKind::Config, message));
+            bail!(Config, "`grants.http` needs the cargo feature `http` of the `isolatch` crate");
         }
         let dirs: Vec<_> = policies.iter().flat_map(|policy| &policy.grants.dirs).collect();
         let directories = Arc::new(Directories::open(&dirs)?);
-        let ticker = Ticker::start().map_err(|why| {
-            Error::new(ErrorKind::Config, format!("cannot start the timer thread: {why}"))
-        })?;
+        let ticker =
+            Ticker::start().map_err(|why| err!(Config, "cannot start the timer thread: {why}"))?;
         let compiler = Compiler::new(&config.cache, threads)?;
         let sandbox = Self { engines: Mutex::default(), ticker, compiler, directories, instances };
         sandbox.engines(&config.limits)?;
@@ -89,10 +87,8 @@ impl Sandbox {
         match self.engines.lock().entry(EngineSettings::of(limits)) {
             Entry::Occupied(entry) => Ok(entry.get().clone()),
             Entry::Vacant(entry) => {
-                let engines =
-                    Engines::new(*entry.key(), self.instances, &self.ticker).map_err(|why| {
-                        Error::new(ErrorKind::Config, format!("cannot start wasmtime: {why:#}"))
-                    })?;
+                let engines = Engines::new(*entry.key(), self.instances, &self.ticker)
+                    .map_err(|why| err!(Config, "cannot start wasmtime: {why:#}"))?;
                 Ok(entry.insert(Arc::new(engines)).clone())
             }
         }

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Error, ErrorKind, Result, bail};
 use wasmtime::component::{self, TypedFunc};
 use wasmtime::{Store, UpdateDeadline};
 
 use super::budget::Budget;
 use super::code::{Allocation, Code, DESCRIBE, RUN, Reservation};
-use super::contract::{Arguments, Entry, FunctionCall, Message, wit};
+use super::contract::{Arguments, Entry, Message, wit};
 use super::data::StoreData;
 use super::limiter::Limiter;
 use super::probe::Probe;
@@ -110,8 +110,7 @@ impl Instance {
     /// Sets what the next call may spend.
     pub fn allow(&mut self, budget: Budget) -> Result<()> {
         if budget.fuel.is_some_and(|fuel| self.store.set_fuel(fuel).is_err()) {
-            let message = "a call can be given fuel only if `limits.fuel` is set for its guest";
-            return Err(Error::new(ErrorKind::Config, message));
+            bail!(Config, "a call can be given fuel only if `limits.fuel` is set for its guest");
         }
         let data = self.data();
         (data.budget, data.limiter.refused, data.panic) = (budget, false, None);
@@ -137,18 +136,12 @@ impl Instance {
         };
         match (entry, run) {
             (
-                Some(Entry::Call(
-                    id,
-                    Message::Call(
-                        _,
-                        FunctionCall { function, arguments: Arguments::Foreign(arguments) },
-                    ),
-                )),
+                Some(Entry::Call(id, Message::Call(_, function, Arguments::Foreign(arguments)))),
                 _,
             ) => {
                 let export = (instance, self.reservation.linked.exports[function]);
-                let (policy, memory) =
-                    (self.data().shared.policy.clone(), self.data().budget.memory);
+                let StoreData { shared, budget, .. } = self.store.data();
+                let (policy, memory) = (shared.policy.clone(), budget.memory);
                 let call = crate::wit::call(&mut self.store, export, *arguments, policy, memory);
                 let outcome = Box::pin(call).await?;
                 self.data().shared.mailbox.answer(id, outcome);

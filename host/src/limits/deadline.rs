@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Error, ErrorKind, Result, err};
 
 #[derive(Clone, Copy)]
 pub struct Deadline {
@@ -37,7 +37,6 @@ impl Deadline {
     }
 
     pub fn error(self) -> Error {
-        let message = format!("the call ran past `limits.timeout` of {:?}", self.timeout);
-        Error::new(ErrorKind::Timeout, message)
+        err!(Timeout, "the call ran past `limits.timeout` of {:?}", self.timeout)
     }
 }

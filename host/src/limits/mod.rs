@@ -5,7 +5,7 @@ pub mod shares;
 
 pub use deadline::Deadline;
 use isolatch_core::unstable::Payload;
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Error, Result, err};
 
 use crate::config::{Limits, show_size};
 
@@ -25,14 +25,11 @@ pub fn check(payload: &Payload, what: &str, limits: &Limits) -> Result<()> {
 }
 
 pub fn too_deep(what: &str, limits: &Limits) -> Error {
-    let message = format!("{what} cannot nest deeper than `limits.nesting` of {}", limits.nesting);
-    Error::new(ErrorKind::Limit, message)
+    err!(Limit, "{what} cannot nest deeper than `limits.nesting` of {}", limits.nesting)
 }
 
 pub fn too_large(what: &str, limits: &Limits) -> Error {
-    let message =
-        format!("{what} cannot be larger than `limits.payload` of {}", show_size(limits.payload));
-    Error::new(ErrorKind::Limit, message)
+    err!(Limit, "{what} cannot be larger than `limits.payload` of {}", show_size(limits.payload))
 }
 
 /// Cuts text between two characters, and frees the room that the rest took.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use isolatch_core::node::{Anchored, Change, Changes, Listing};
 use isolatch_core::unstable::new;
-use isolatch_core::{Error, ErrorKind, Result, Worker};
+use isolatch_core::{Result, Worker, bail, err};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -77,7 +77,7 @@ impl State {
         }
     }
 
-    /// Removes those of a worker's paths that `picks` says.
+    /// Removes those of a worker's paths for which `picks` is true.
     fn remove(&mut self, worker: Worker, picks: impl Fn(&str) -> bool) {
         let (gone, kept): (Vec<_>, _) =
             self.paths.remove(&worker).into_iter().flatten().partition(|path| picks(path));
@@ -126,9 +126,7 @@ impl Anchors {
         let is_new =
             !state.directories.get(&path).is_some_and(|directory| directory.contains_key(&worker));
         if is_new && state.paths.get(&worker).is_some_and(|paths| paths.len() >= limit) {
-            let message =
-                format!("a worker cannot have more anchors than `limits.handles` of {limit}");
-            return Err(Error::new(ErrorKind::Limit, message));
+            bail!(Limit, "a worker cannot have more anchors than `limits.handles` of {limit}");
         }
         if is_new
             && !is_within(&path, "/host")
@@ -137,10 +135,10 @@ impl Anchors {
                 .get(&owner.guest)
                 .is_some_and(|&count| count >= ANCHORS_PER_GUEST * limit)
         {
-            let message = format!(
+            bail!(
+                Limit,
                 "a guest's workers cannot have more anchors than {ANCHORS_PER_GUEST} times `limits.handles` of {limit}"
             );
-            return Err(Error::new(ErrorKind::Limit, message));
         }
         state.add(path, worker, owner);
         drop(state);
@@ -188,10 +186,7 @@ impl Anchors {
                 size += (listing.workers.len() - before) * (ENTRY + path.len());
             }
             if size > LARGEST_LISTING {
-                return Err(Error::new(
-                    ErrorKind::Limit,
-                    "a listing is at most 16MiB: list a smaller part",
-                ));
+                bail!(Limit, "a listing is at most 16MiB: list a smaller part");
             }
         }
         listing.directories = directories.into_iter().map(str::to_owned).collect();
@@ -220,21 +215,17 @@ impl Anchors {
     fn changes(&self, root: &str, since: u64, authority: &Authority) -> Result<Changes> {
         let state = self.state.lock();
         if since > state.revision {
-            let message = format!("there is no revision {since} yet: take one from a listing");
-            return Err(Error::new(ErrorKind::Invalid, message));
+            bail!(Invalid, "there is no revision {since} yet: take one from a listing");
         }
         let logged = state.since(since).ok_or_else(|| {
-            Error::new(
-                ErrorKind::Limit,
-                format!("revision {since} is more than {LOG} changes ago: list again"),
-            )
+            err!(Limit, "revision {since} is more than {LOG} changes ago: list again")
         })?;
         let seen =
             logged.filter(|it| is_within(&it.path, root) && authority.sees(&it.path, &it.owner));
         let mut found = Changes::default();
         (found.revision, found.changes) = (state.revision, seen.map(Logged::change).collect());
         if found.changes.is_empty() && state.closed {
-            return Err(Error::new(ErrorKind::Cancelled, "the host has shut down"));
+            bail!(Cancelled, "the host has shut down");
         }
         Ok(found)
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use isolatch_core::{Error, ErrorKind, Result, Worker};
+use isolatch_core::{Result, Worker, bail, err};
 
 use super::path::{is_within, parse};
 use crate::instance::{Credentials, IsolateState};
@@ -28,9 +28,7 @@ impl Authority {
         match &self.guest {
             Some(guest) if !allows(guest) => {
                 let what = limits::clip(what(), limits::MAX_NAME);
-                let message =
-                    format!("guest `{}` may not {what} without `grants.{grant}`", guest.name);
-                Err(Error::new(ErrorKind::Denied, message))
+                Err(err!(Denied, "guest `{}` may not {what} without `grants.{grant}`", guest.name))
             }
             _ => Ok(()),
         }
@@ -74,10 +72,7 @@ impl Authority {
     pub fn may_anchor(&self, path: &str) -> Result<()> {
         let path = parse(path)?;
         if path.is_empty() || is_within(path, "/host") {
-            return Err(Error::new(
-                ErrorKind::Invalid,
-                "`/` and `/host` are the host's own: anchor elsewhere",
-            ));
+            bail!(Invalid, "`/` and `/host` are the host's own: anchor elsewhere");
         }
         self.require(
             "anchors",

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use isolatch_core::node::Origin;
 use isolatch_core::unstable::{Attachment, Payload};
-use isolatch_core::{Error, ErrorKind, Result, Worker};
+use isolatch_core::{Result, Worker, err};
 use serde::{Deserialize, Serialize};
 
 use super::NodeState;
@@ -40,9 +40,9 @@ pub fn export(value: Payload, origin: Origin) -> Result<Vec<u8>> {
             Some(Permanent { owner, token, .. }) => {
                 Ok(Attached::Handle { owner: *owner, token: token.to_vec().into() })
             }
-            None => Err(Error::new(
-                ErrorKind::Mismatch,
-                "only a permanent handle can be exported: get one from `permanent` or `dial`",
+            None => Err(err!(
+                Mismatch,
+                "only a permanent handle can be exported: get one from `permanent` or `dial`"
             )),
         },
     });
@@ -58,8 +58,7 @@ pub fn export(value: Payload, origin: Origin) -> Result<Vec<u8>> {
 
 /// Gives the origin, and then the value.
 pub fn import(bytes: &[u8], node: &Arc<NodeState>) -> Result<Payload> {
-    let refuse =
-        |why: &str| Error::new(ErrorKind::Invalid, format!("cannot import these bytes: {why}"));
+    let refuse = |why: &str| err!(Invalid, "cannot import these bytes: {why}");
     let body = match bytes.strip_prefix(MAGIC) {
         Some([VERSION, body @ ..]) => body,
         Some([version, ..]) => {

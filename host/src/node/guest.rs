@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
 use isolatch_core::unstable::{Context, Method, Object, RawHandle, Reply, Request};
-use isolatch_core::{Error, ErrorKind, Handle, Result, Worker};
+use isolatch_core::{Error, Handle, Result, Worker, err};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::NodeState;
@@ -105,9 +105,7 @@ impl GuestState {
     fn spawn_permit(&self) -> Result<OwnedSemaphorePermit> {
         self.spawns.clone().try_acquire_owned().map_err(|_| {
             let (name, limit) = (&self.credentials.name, self.spawn_limit);
-            let message =
-                format!("guest `{name}` keeps `limits.spawns` of {limit} workers alive already");
-            Error::new(ErrorKind::Limit, message)
+            err!(Limit, "guest `{name}` keeps `limits.spawns` of {limit} workers alive already")
         })
     }
 

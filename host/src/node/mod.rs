@@ -26,7 +26,7 @@ pub(crate) use guest::GuestState;
 #[doc(inline)]
 pub use isolatch_core::node::*;
 use isolatch_core::unstable::{Context, Object, Payload, RawHandle, Reply, new, register};
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Result, err};
 use object::NodeObject;
 use parking_lot::{Mutex, RwLock};
 use remote::Peers;
@@ -128,7 +128,7 @@ impl NodeState {
 
 fn random<const N: usize>() -> Result<[u8; N]> {
     let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).map(|()| bytes).map_err(|why| {
-        Error::new(ErrorKind::Overloaded, format!("the system gives no random numbers: {why}"))
-    })
+    getrandom::fill(&mut bytes)
+        .map(|()| bytes)
+        .map_err(|why| err!(Overloaded, "the system gives no random numbers: {why}"))
 }

@@ -9,7 +9,7 @@ use isolatch_core::node::{Exit, Status};
 use isolatch_core::unstable::{
     Context, Method, Object, Payload, RawError, Reader, Reply, Request, new,
 };
-use isolatch_core::{Error, ErrorKind, Handle, Result, Worker};
+use isolatch_core::{Error, ErrorKind, Handle, Result, Worker, bail, err};
 use serde::Serialize;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -159,9 +159,7 @@ impl Operation<'_> {
                 Entry::Dead(ended) => now(&ended.remains),
                 _ => now(None::<()>),
             },
-            _ => {
-                Err(Error::new(ErrorKind::NotFound, format!("a node has no method `{method:.80}`")))
-            }
+            _ => Err(err!(NotFound, "a node has no method `{method:.80}`")),
         }
     }
 
@@ -176,7 +174,7 @@ impl Operation<'_> {
         if self.authority.guest.is_none() && Caller::guest(&self.context).is_none() {
             return Ok(None);
         }
-        Err(Error::new(ErrorKind::Denied, "a node knows only its own host and isolates as callers"))
+        Err(err!(Denied, "a node knows only its own host and isolates as callers"))
     }
 
     fn find(
@@ -202,9 +200,7 @@ impl Operation<'_> {
         }
         self.authority.may_use_guest(name)?;
         let guest = self.node.guest(name);
-        guest.map(while_loaded).ok_or_else(|| {
-            Error::new(ErrorKind::NotFound, format!("no guest `{name:.80}` is loaded"))
-        })
+        guest.map(while_loaded).ok_or_else(|| err!(NotFound, "no guest `{name:.80}` is loaded"))
     }
 
     fn dial(&self, address: Worker, name: &str) -> Result<Handle> {
@@ -230,10 +226,7 @@ impl Operation<'_> {
         let callers = owner.zip(self.authority.isolate.as_ref());
         let is_own = callers.is_some_and(|(owner, caller)| Arc::ptr_eq(&owner.isolate, caller));
         if self.authority.guest.is_some() && !is_own {
-            return Err(Error::new(
-                ErrorKind::Denied,
-                "a guest can make only its own objects permanent",
-            ));
+            bail!(Denied, "a guest can make only its own objects permanent");
         }
         // The owner may be on another host of this process.
         let home = owner.and_then(|owner| GuestState::of(&owner.isolate));
@@ -242,9 +235,9 @@ impl Operation<'_> {
 
     fn anchor(&self, path: &str) -> Result<()> {
         self.authority.may_anchor(path)?;
-        let worker = self.caller()?.ok_or_else(|| {
-            Error::new(ErrorKind::Invalid, "only a worker has anchors: give them to `spawn`")
-        })?;
+        let worker = self
+            .caller()?
+            .ok_or_else(|| err!(Invalid, "only a worker has anchors: give them to `spawn`"))?;
         self.node.anchors.add(&worker, path)
     }
 }

@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{ErrorKind, Result, bail};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, oneshot};
@@ -17,7 +17,7 @@ use super::queue::{Admitted, Arrival, Lane, Pick, Queue, Waiter};
 use super::stats::{Stats, Totals};
 use crate::config::Policy;
 use crate::instance::{Code, IsolateState, NestedPermit};
-use crate::stats::CallMeter;
+use crate::stats::{Level, Meters};
 
 pub struct Admission {
     size: usize,
@@ -102,8 +102,8 @@ impl Admission {
     pub fn is_stalled(&self, stall: Duration) -> bool {
         let state = self.state.lock();
         let guesses = state.loans.values().filter_map(|loan| loan.guessed);
-        let timeout = stall * (1 + guesses.clone().count() as u32);
-        guesses.chain(state.slot_passed).max().is_none_or(|moved| moved.elapsed() >= timeout)
+        let needed = stall * (1 + guesses.clone().count() as u32);
+        guesses.chain(state.slot_passed).max().is_none_or(|moved| moved.elapsed() >= needed)
     }
 
     /// Counts a call that failed before it could ask for a slot.
@@ -140,7 +140,8 @@ pub struct Permit {
     failure: Option<ErrorKind>,
     waited: Option<Duration>,
     ran: Option<Duration>,
-    meter: Option<CallMeter>,
+    /// With its place in the gauge of queued calls, or of running ones.
+    meters: Option<(Arc<Meters>, Level)>,
 }
 
 enum Claim {
@@ -172,7 +173,8 @@ impl Permit {
             }
             None => Self::take(pool, lane, &code.policy)?,
         };
-        permit.meter = Some(CallMeter::new(&code.meters, permit.is_queued()));
+        let gauge = if permit.is_queued() { &code.meters.queued } else { &code.meters.running };
+        permit.meters = Some((code.meters.clone(), Level::of(gauge, 1)));
         Ok(permit)
     }
 
@@ -180,7 +182,7 @@ impl Permit {
         let admission = &pool.0.admission;
         let mut state = admission.state.lock();
         if state.closed {
-            return Err(Error::new(ErrorKind::Cancelled, "the host has shut down"));
+            bail!(Cancelled, "the host has shut down");
         }
         if state.running < admission.size {
             state.running += 1;
@@ -193,10 +195,10 @@ impl Permit {
         let queued = state.queue.len_of(lane);
         if policy.pool.queue.is_some_and(|cap| queued >= cap + extra) {
             let size = admission.size;
-            let message = format!(
+            bail!(
+                Overloaded,
                 "all {size} slots (`pool.size`) are busy, and {queued} calls wait (`pool.queue`)"
             );
-            return Err(Error::new(ErrorKind::Overloaded, message));
         }
         let (is_first, (sender, turn)) = (state.queue.is_empty(), oneshot::channel());
         let arrival = state.queue.push(lane, sender, is_from_host_task);
@@ -209,14 +211,8 @@ impl Permit {
 
     fn new(pool: &Pool, claim: Claim) -> Self {
         let waited = matches!(claim, Claim::Slot).then_some(Duration::ZERO);
-        Self {
-            pool: pool.clone(),
-            claim,
-            failure: Some(ErrorKind::Cancelled),
-            waited,
-            ran: None,
-            meter: None,
-        }
+        let failure = Some(ErrorKind::Cancelled);
+        Self { pool: pool.clone(), claim, failure, waited, ran: None, meters: None }
     }
 
     pub fn is_queued(&self) -> bool {
@@ -246,14 +242,13 @@ impl Permit {
         };
         let waited = *self.waited.insert(arrival.at.elapsed());
         if let Some(timeout) = timeout.filter(|&timeout| waited >= timeout) {
-            let message = format!("no slot came free within `pool.queue_timeout` of {timeout:?}");
-            return Err(Error::new(ErrorKind::Overloaded, message));
+            bail!(Overloaded, "no slot came free within `pool.queue_timeout` of {timeout:?}");
         }
         self.claim = match admitted {
             Some(Ok(Admitted::Loan)) => Claim::Loan(arrival),
             _ => Claim::Slot,
         };
-        self.meter.iter_mut().for_each(CallMeter::admit);
+        self.meters.iter_mut().for_each(|(meters, level)| *level = Level::of(&meters.running, 1));
         Ok(())
     }
 
@@ -265,7 +260,11 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.meter.take().into_iter().for_each(|it| it.end(self.failure, self.waited, self.ran));
+        if let Some((meters, _level)) = self.meters.take() {
+            meters.functions.count(self.failure);
+            self.waited.into_iter().for_each(|waited| meters.queueing_time.record(waited));
+            self.ran.into_iter().for_each(|ran| meters.running_time.record(ran));
+        }
         let admission = &self.pool.0.admission;
         let mut state = admission.state.lock();
         state.totals.count(self.failure);

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use isolatch_core::unstable::{BoxFuture, Method, Payload, Reply, Request};
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Error, Result, err};
 use scopeguard::{ScopeGuard, guard};
 
 use super::admission::Permit;
@@ -14,7 +14,7 @@ use super::record::Record;
 use super::version::Version;
 use super::{Pool, reply};
 use crate::instance::{
-    Allocation, Budget, Callee, Caller, FunctionCall, Isolate, IsolateState, Progress,
+    Allocation, Arguments, Budget, Callee, Caller, Isolate, IsolateState, Progress,
 };
 use crate::limits::Deadline;
 
@@ -38,7 +38,7 @@ impl Version {
         let mut budget = code.budget();
         let nested = budget.inherit(caller, &pool.0.remote_nested).map_err(refuse)?;
         budget.tighten(limits);
-        let call = code.check(function, arguments).map_err(refuse)?;
+        let arguments = code.check(function, arguments).map_err(refuse)?;
 
         // Admit. Waking another thread would take longer than a quick call, which begins on this one.
         let is_plain = nested.is_none() && worker.is_none();
@@ -53,7 +53,7 @@ impl Version {
                 record.admitted().await?;
             }
             // Take an instance, and run. If this future is dropped meanwhile, the call is cancelled.
-            let running = Running::start(record, call, budget, worker)?;
+            let running = Running::start(record, arguments, budget, worker)?;
             let mut running = guard(running, |running| drop(running.cancel(dropped())));
             let progress = running.run().await;
             let running = ScopeGuard::into_inner(running);
@@ -101,7 +101,7 @@ impl Pool {
 }
 
 fn dropped() -> Error {
-    Error::new(ErrorKind::Cancelled, "the call was dropped")
+    err!(Cancelled, "the call was dropped")
 }
 
 /// A call that has an instance.
@@ -116,7 +116,7 @@ struct Running {
 impl Running {
     fn start(
         mut record: Record,
-        call: FunctionCall,
+        arguments: Arguments,
         mut budget: Budget,
         worker: Option<RegisterWorker>,
     ) -> Result<Self> {
@@ -136,39 +136,31 @@ impl Running {
             }
         };
         let mut isolate = isolate.map_err(|error| record.fail(error))?;
-        record.bytes = call.arguments.size();
-        isolate.call(call);
+        record.bytes = arguments.size();
+        isolate.call((record.function, arguments));
         record.start(&isolate, started);
         Ok(Self { isolate, record, is_reusable, deadline })
     }
 
     /// Runs the guest until its function ends. The error says why that was not waited for.
     async fn run(&mut self) -> Result<Progress> {
-        let Self {
-            isolate,
-            record: Record { version, permit, stopwatch, started, .. },
-            deadline,
-            ..
-        } = self;
+        let Self { isolate, record, deadline, .. } = self;
         // Most calls end in their first slice, and so need no timer.
+        let mut is_first_slice = record.started.is_some_and(|started| started < deadline.at);
         let (mut interruption, mut lender) = (None, None);
-        let mut is_first_slice = started.is_some_and(|started| started < deadline.at);
         poll_fn(|cx| {
             if !is_first_slice {
-                let new = || Box::pin(interrupted(&version.pool, *deadline));
+                let new = || Box::pin(interrupted(record.version.pool.clone(), *deadline));
                 if let Poll::Ready(error) = interruption.get_or_insert_with(new).as_mut().poll(cx) {
                     return Poll::Ready(Err(error));
                 }
             }
-            let poll = match stopwatch {
-                Some(stopwatch) => stopwatch.running(|| isolate.poll_function(cx)),
-                None => isolate.poll_function(cx),
-            };
+            let poll = record.poll(isolate, cx);
             if poll.is_pending() && std::mem::take(&mut is_first_slice) {
                 cx.waker().wake_by_ref();
             }
             if poll.is_pending() && lender.is_none() && !isolate.shared().outbox.is_empty() {
-                lender = permit.lender(isolate.shared());
+                lender = record.permit.lender(isolate.shared());
             }
             poll.map(Ok)
         })
@@ -225,7 +217,7 @@ impl Running {
 }
 
 /// Waits for a reason to stop a call.
-async fn interrupted(pool: &Pool, deadline: Deadline) -> Error {
+async fn interrupted(pool: Pool, deadline: Deadline) -> Error {
     tokio::select! {
         biased;
         error = pool.stopped() => error,

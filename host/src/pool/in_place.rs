@@ -10,23 +10,23 @@ const QUICK: Duration = Duration::from_micros(50);
 const SLOW: Duration = Duration::from_millis(1);
 /// An interrupt can make one quick call late. Sent to another thread for that, the next calls would
 /// find cold caches there, and so be late too.
-const CHANCES: u8 = 3;
+const LATE_ALLOWED: u8 = 3;
 
 /// Sending a call to another thread costs its caller about this much, even if that thread is awake.
 const TRIVIAL: Duration = Duration::from_micros(5);
-/// This many calls nested the cost of waking other threads, and end sooner for running side by side.
+/// This many calls share the cost of waking other threads, and end sooner for running side by side.
 const BATCH: usize = 8;
 
 #[derive(Default)]
 pub struct CallSpeed {
     /// How many more calls in a row may be late. Code that has never run has none.
-    chances: AtomicU8,
+    late_allowed: AtomicU8,
     is_trivial: AtomicBool,
 }
 
 impl CallSpeed {
     pub fn is_quick(&self) -> bool {
-        self.chances.load(Relaxed) > 0
+        self.late_allowed.load(Relaxed) > 0
     }
 
     /// Whether to run a call in place, though that holds up the rest of its `batch`.
@@ -36,15 +36,15 @@ impl CallSpeed {
 
     /// Notes how long a call took. Another thread would copy its `bytes` no faster.
     pub fn note(&self, took: Duration, bytes: usize) {
-        let before = self.chances.load(Relaxed);
+        let before = self.late_allowed.load(Relaxed);
         let after = match took.saturating_sub(Duration::from_nanos(bytes as u64 / 4)) {
-            own if own < QUICK => CHANCES,
+            own if own < QUICK => LATE_ALLOWED,
             own if own < SLOW => before.saturating_sub(1),
             _ => 0,
         };
-        // Threads nested the line for as long as none writes to it.
+        // Threads share the line for as long as none writes to it.
         if after != before {
-            self.chances.store(after, Relaxed);
+            self.late_allowed.store(after, Relaxed);
         }
         if (took < TRIVIAL) != self.is_trivial.load(Relaxed) {
             self.is_trivial.store(took < TRIVIAL, Relaxed);

@@ -11,7 +11,6 @@ mod queue;
 mod record;
 pub(crate) mod reply;
 mod stats;
-mod stopwatch;
 mod version;
 
 use std::fmt;
@@ -22,7 +21,7 @@ use std::time::Duration;
 use admission::Admission;
 pub(crate) use call::RegisterWorker;
 pub(crate) use in_place::CallSpeed;
-use isolatch_core::{Error, ErrorKind};
+use isolatch_core::{Error, err};
 use lending::Lenders;
 pub use stats::Stats;
 use tokio::runtime::Handle;
@@ -95,7 +94,7 @@ impl Pool {
     /// Waits until a shutdown's grace period is over, and gives the error of the calls that are left.
     async fn stopped(&self) -> Error {
         self.0.stopped.cancelled().await;
-        Error::new(ErrorKind::Cancelled, "the host shut down before the call ended")
+        err!(Cancelled, "the host shut down before the call ended")
     }
 
     /// Runs a task to its end on the pool's threads.

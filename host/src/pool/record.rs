@@ -1,17 +1,17 @@
 //! What the pool counts and reports of one call.
 
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Instant;
 
-use isolatch_core::observe::EventKind;
-use isolatch_core::unstable::Payload;
+use isolatch_core::observe::{EventKind, Timing};
 use isolatch_core::unstable::events::Audience;
+use isolatch_core::unstable::{Payload, new};
 use isolatch_core::{Error, Result};
 
 use super::admission::Permit;
-use super::stopwatch::Stopwatch;
 use super::version::Version;
-use crate::instance::{Isolate, Wait};
+use crate::instance::{Isolate, Progress, Wait};
 
 /// A call's claim on the pool, and what is counted and reported when it ends.
 pub struct Record {
@@ -20,11 +20,18 @@ pub struct Record {
     pub function: usize,
     pub bytes: usize,
     pub started: Option<Instant>,
-    /// Who listens, and when the call was made. At its start, that becomes the stopwatch.
-    audience: Option<(Audience, Instant)>,
-    pub stopwatch: Option<Box<Stopwatch>>,
+    /// Only if somebody listens.
+    stopwatch: Option<Box<Stopwatch>>,
     /// That of the guest which made the call.
     wait: Option<Wait>,
+}
+
+/// Splits the time of a call.
+struct Stopwatch {
+    audience: Audience,
+    made: Instant,
+    isolate: String,
+    timing: Timing,
 }
 
 impl Record {
@@ -36,8 +43,11 @@ impl Record {
         audience: Option<Audience>,
     ) -> Self {
         audience.iter().filter(|_| permit.is_queued()).for_each(|it| it.emit(EventKind::Queued));
-        let audience = audience.map(|audience| (audience, Instant::now()));
-        Self { permit, version, function, bytes: 0, started: None, audience, stopwatch: None, wait }
+        let stopwatch = audience.map(|audience| {
+            let (made, (isolate, timing)) = (Instant::now(), Default::default());
+            Box::new(Stopwatch { audience, made, isolate, timing })
+        });
+        Self { permit, version, function, bytes: 0, started: None, stopwatch, wait }
     }
 
     pub async fn admitted(&mut self) -> Result<()> {
@@ -52,9 +62,23 @@ impl Record {
     pub fn start(&mut self, isolate: &Isolate, started: Instant) {
         self.started = Some(started);
         self.wait.iter().for_each(|wait| wait.reaches(isolate.shared()));
-        self.stopwatch = self.audience.take().map(|(audience, made)| {
-            Stopwatch::start(isolate.shared(), isolate.calls(), audience, started - made, started)
-        });
+        if let Some(Stopwatch { audience, made, isolate: name, timing }) =
+            self.stopwatch.as_deref_mut()
+        {
+            (timing.queueing, timing.instantiating) = (started - *made, started.elapsed());
+            *name = isolate.shared().relay_events(isolate.calls(), audience.clone()).to_string();
+        }
+    }
+
+    /// Runs the guest for a slice, and times that.
+    pub fn poll(&mut self, isolate: &mut Isolate, cx: &mut Context<'_>) -> Poll<Progress> {
+        let Some(stopwatch) = &mut self.stopwatch else { return isolate.poll_function(cx) };
+        let (start, poll, end) = (Instant::now(), isolate.poll_function(cx), Instant::now());
+        let instantiated =
+            isolate.shared().instantiated.get().map_or(end, |&at| at.clamp(start, end));
+        stopwatch.timing.instantiating += instantiated - start;
+        stopwatch.timing.running += end - instantiated;
+        poll
     }
 
     /// For a call that has not started.
@@ -65,7 +89,12 @@ impl Record {
 
     pub fn end(&mut self, outcome: Result<Payload>, now: Instant) -> Result<Payload> {
         let ran = now - self.started.unwrap_or(now);
-        self.stopwatch.take().into_iter().for_each(|stopwatch| stopwatch.stop(ran));
+        if let Some(Stopwatch { audience, isolate, mut timing, .. }) =
+            self.stopwatch.take().map(|it| *it)
+        {
+            timing.waiting = ran.saturating_sub(timing.instantiating + timing.running);
+            audience.emit(new::timed(isolate, timing));
+        }
         let bytes = self.bytes + outcome.as_ref().map_or(0, Payload::size);
         self.version.speeds[self.function].note(ran, bytes);
         self.permit.record(outcome.as_ref().err().map(Error::kind), Some(ran));

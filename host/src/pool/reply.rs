@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use futures::FutureExt;
 use isolatch_core::unstable::{Payload, log_unreceived};
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{ErrorKind, Result, err};
 use tokio::sync::oneshot;
 
 pub fn channel() -> (ReplySender, ReplyReceiver) {
@@ -20,7 +20,7 @@ impl Future for ReplyReceiver {
     type Output = Result<Payload>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<Payload>> {
-        let stopped = |_| Err(Error::new(ErrorKind::Cancelled, "the host has stopped"));
+        let stopped = |_| Err(err!(Cancelled, "the host has stopped"));
         self.0.poll_unpin(cx).map(|sent| sent.unwrap_or_else(stopped))
     }
 }

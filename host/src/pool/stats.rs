@@ -13,7 +13,7 @@ use crate::stats::{Durations, Summary};
 pub struct Stats {
     /// Calls that hold a slot.
     pub running: usize,
-    /// Nested calls under way, pick run on their parents' slots, and calls that run on the slot of a
+    /// Nested calls under way, which run on their parents' slots, and calls that run on the slot of a
     /// guest that waits on a host object.
     pub nested: usize,
     /// Calls that wait for a slot.

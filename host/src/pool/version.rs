@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use isolatch_core::unstable::{BoxFuture, Payload};
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Error, ErrorKind, Result, err};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Pool;
@@ -42,8 +42,7 @@ impl Version {
         let next = Self::in_lane(&self.pool, self.lane, code, self.environment.clone());
         let trial = spawn(&self.pool.0.runtime, next.take_instance(next.code.budget())?.prepare());
         let trial = self.pool.0.stopped.run_until_cancelled(trial).await;
-        let trial =
-            trial.ok_or_else(|| Error::new(ErrorKind::Cancelled, "the host has shut down"))?;
+        let trial = trial.ok_or_else(|| err!(Cancelled, "the host has shut down"))?;
         let isolate = trial.map_err(|why| Error::new(ErrorKind::Load, why.to_string()))??;
         if isolate.is_idle() {
             next.idle.put(isolate, Instant::now());

@@ -1,4 +1,6 @@
 //! Measuring where the time goes in circuits, steps and calls, guests' included.
+//!
+//! It may use `stats`, and knows of calls only through their events.
 
 mod catalogue;
 mod chrome;

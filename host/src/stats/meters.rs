@@ -5,7 +5,6 @@
 //! name, and hosts of one process, add up.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use isolatch_core::ErrorKind;
 use isolatch_core::node::Exit;
@@ -51,10 +50,10 @@ pub struct Meters {
     pub workers: Gauge,
     pub handles: Gauge,
     pub memory: Gauge,
-    running: Gauge,
-    queued: Gauge,
-    queueing_time: Histogram,
-    running_time: Histogram,
+    pub running: Gauge,
+    pub queued: Gauge,
+    pub queueing_time: Histogram,
+    pub running_time: Histogram,
     exits: [Counter; 4],
 }
 
@@ -129,28 +128,5 @@ impl Level {
 impl Drop for Level {
     fn drop(&mut self) {
         self.gauge.decrement(self.amount as f64);
-    }
-}
-
-/// A call in the pool, which counts as queued or as running.
-pub struct CallMeter {
-    meters: Arc<Meters>,
-    _place: Level,
-}
-
-impl CallMeter {
-    pub fn new(meters: &Arc<Meters>, is_queued: bool) -> Self {
-        let gauge = if is_queued { &meters.queued } else { &meters.running };
-        Self { _place: Level::of(gauge, 1), meters: meters.clone() }
-    }
-
-    pub fn admit(&mut self) {
-        self._place = Level::of(&self.meters.running, 1);
-    }
-
-    pub fn end(self, failure: Option<ErrorKind>, waited: Option<Duration>, ran: Option<Duration>) {
-        self.meters.functions.count(failure);
-        waited.into_iter().for_each(|waited| self.meters.queueing_time.record(waited));
-        ran.into_iter().for_each(|ran| self.meters.running_time.record(ran));
     }
 }

@@ -4,4 +4,4 @@ mod durations;
 mod meters;
 
 pub use durations::{Durations, Summary, nanoseconds};
-pub use meters::{CallMeter, Level, Meters, count_slots};
+pub use meters::{Level, Meters, count_slots};

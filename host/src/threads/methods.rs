@@ -11,7 +11,7 @@ use std::sync::{Arc, LazyLock, Weak};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Result, err};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
@@ -59,7 +59,7 @@ thread_local! {
 ///
 /// # Errors
 ///
-/// That of `work`, or [`Overloaded`](ErrorKind::Overloaded) if the system gives no thread.
+/// That of `work`, or [`Overloaded`](crate::ErrorKind::Overloaded) if the system gives no thread.
 ///
 /// # Panics
 ///
@@ -148,8 +148,7 @@ impl MethodThreads {
         let (owner, (jobs, receiver)) = (Arc::downgrade(self), mpsc::channel());
         let builder = thread::Builder::new().name("isolatch".to_owned());
         let started = builder.spawn(move || serve(&owner, &receiver)).map_err(|why| {
-            let message = format!("cannot start a thread for a host object's method: {why}");
-            Error::new(ErrorKind::Overloaded, message)
+            err!(Overloaded, "cannot start a thread for a host object's method: {why}")
         })?;
         Ok(Thread { id: started.thread().id(), jobs })
     }

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Result, err};
 use wasmtime::StoreContextMut;
 use wasmtime::component::{Linker, Resource};
 use wasmtime_wasi::filesystem::{self, Descriptor};
@@ -37,10 +37,7 @@ impl Directories {
         };
         let opened = dirs.iter().map(|Dir { host, .. }| match open(host) {
             Ok(opened) => Ok((host.clone(), opened)),
-            Err(why) => {
-                let message = format!("`grants.dirs`: cannot open {}: {why}", host.display());
-                Err(Error::new(ErrorKind::Config, message))
-            }
+            Err(why) => Err(err!(Config, "`grants.dirs`: cannot open {}: {why}", host.display())),
         });
         opened.collect::<Result<_>>().map(Self)
     }

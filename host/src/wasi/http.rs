@@ -5,7 +5,7 @@
 
 use std::any::Any;
 
-use isolatch_core::{Error, ErrorKind};
+use isolatch_core::err;
 use wasmtime::component::{ComponentNamedList, Lift, Linker, Lower, Resource};
 use wasmtime::{Result, StoreContextMut};
 use wasmtime_wasi_http::p2::bindings::http::outgoing_handler;
@@ -95,10 +95,8 @@ fn maker<T: HasWasi, P: ComponentNamedList + Lift + 'static, R: Lower + 'static>
         let made = make(&mut http, parameters)?;
         let held = http.table.iter_mut().filter(|entry| is_object(&**entry)).count();
         if held > MAX_OBJECTS {
-            let message = format!(
-                "the guest holds more than {MAX_OBJECTS} requests, responses and fields of `wasi:http`"
-            );
-            return Err(Error::new(ErrorKind::Limit, message).into());
+            let what = "requests, responses and fields of `wasi:http`";
+            return Err(err!(Limit, "the guest holds more than {MAX_OBJECTS} {what}").into());
         }
         Ok((made,))
     };

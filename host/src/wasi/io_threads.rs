@@ -7,7 +7,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Result, err};
 use tokio::runtime::{Builder, EnterGuard, Runtime};
 use tokio::task::JoinHandle;
 
@@ -79,12 +79,9 @@ impl IoThreads {
         if self.has_network {
             builder.enable_io();
         }
-        let runtime = builder.build().map_err(|why| {
-            Error::new(
-                ErrorKind::Overloaded,
-                format!("cannot start the guest's I/O threads: {why}"),
-            )
-        })?;
+        let runtime = builder
+            .build()
+            .map_err(|why| err!(Overloaded, "cannot start the guest's I/O threads: {why}"))?;
         if let Err(second) = self.runtime.set(runtime) {
             second.shutdown_background();
         }

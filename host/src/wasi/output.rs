@@ -36,6 +36,7 @@ pub enum Stream {
 #[derive(Clone)]
 pub struct Output(Arc<Mutex<Capture>>);
 
+#[derive(Default)]
 struct Capture {
     guest: Arc<str>,
     function: Option<Arc<str>>,
@@ -56,20 +57,9 @@ struct Capture {
 
 impl Output {
     pub fn new(guest: Arc<str>, limit: u64) -> Self {
-        let (function, written, renewed, unfinished, lines, tail, printed, grown) =
-            Default::default();
-        Self(Arc::new(Mutex::new(Capture {
-            guest,
-            function,
-            limit,
-            written,
-            renewed,
-            unfinished,
-            lines,
-            tail,
-            printed,
-            grown,
-        })))
+        let mut capture = Capture::default();
+        (capture.guest, capture.limit) = (guest, limit);
+        Self(Arc::new(Mutex::new(capture)))
     }
 
     /// Starts afresh for a call.

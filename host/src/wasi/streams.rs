@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use isolatch_core::{Error, ErrorKind};
+use isolatch_core::err;
 use tokio::time::timeout;
 use wasmtime::component::{Linker, Resource, ResourceType};
 use wasmtime::{Result, StoreContextMut};
@@ -77,8 +77,9 @@ async fn list(
     let mut files = store.data_mut().wasi().filesystem();
     if files.table.iter_mut().filter(|entry| entry.is::<ReaddirIterator>()).count() >= MAX_LISTINGS
     {
-        let message = format!("the guest reads more than {MAX_LISTINGS} directories at once");
-        return Err(Error::new(ErrorKind::Limit, message).into());
+        return Err(
+            err!(Limit, "the guest reads more than {MAX_LISTINGS} directories at once").into()
+        );
     }
     Ok((match files.read_directory(directory).await {
         Ok(listing) => Ok(listing),

@@ -9,7 +9,7 @@ use isolatch_core::unstable::cbor::{
     Cursor, DecodeError, Walk, decode_reference, too_many_arguments, wrong_argument,
 };
 use isolatch_core::unstable::{Attachment, Payload};
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Result, err};
 use wasmtime::bail;
 
 use super::Signature;
@@ -45,8 +45,10 @@ impl Arguments {
         }
         let Signature { parameters, result, .. } = &**signature;
         if !result.iter().chain([parameters]).all(|shape| shape.plain) {
-            let message = "the function takes or gives a resource, and only values can cross";
-            return Err(Error::new(ErrorKind::Mismatch, message));
+            return Err(err!(
+                Mismatch,
+                "the function takes or gives a resource, and only values can cross"
+            ));
         }
         // They are held until the call ends, beside its result.
         payload.cbor.shrink_to(super::pace::PIECE);
@@ -72,10 +74,10 @@ impl Arguments {
         memory: u64,
         mut pace: Pace<'_>,
     ) -> wasmtime::Result<Result<u64>> {
-        let mut tally = Tally { bytes: 0, limit: memory };
+        let mut counter = Counter { bytes: 0, limit: memory };
         let checked =
-            self.check_nesting(limits, &mut pace).and_then(|()| self.lower(&mut tally, pace));
-        checked.map_or_else(Stop::into_outcome, |_| Ok(Ok(tally.bytes)))
+            self.check_nesting(limits, &mut pace).and_then(|()| self.lower(&mut counter, pace));
+        checked.map_or_else(Stop::into_outcome, |_| Ok(Ok(counter.bytes)))
     }
 
     fn check_nesting(&self, limits: &Limits, pace: &mut Pace<'_>) -> Result<(), Stop> {
@@ -136,12 +138,12 @@ impl Arguments {
 }
 
 /// A memory that only adds up what is asked of it.
-struct Tally {
+struct Counter {
     bytes: u64,
     limit: u64,
 }
 
-impl Memory for &mut Tally {
+impl Memory for &mut Counter {
     const IS_REAL: bool = false;
 
     fn encoding(&self) -> StringEncoding {
@@ -152,8 +154,10 @@ impl Memory for &mut Tally {
         self.bytes += size as u64;
         if self.bytes > self.limit {
             let limit = show_size(self.limit);
-            let message = format!("the arguments need more than `limits.memory` of {limit}");
-            return Err(Stop::Refused(Error::new(ErrorKind::OutOfMemory, message)));
+            return Err(Stop::Refused(err!(
+                OutOfMemory,
+                "the arguments need more than `limits.memory` of {limit}"
+            )));
         }
         Ok(0)
     }

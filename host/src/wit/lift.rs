@@ -234,7 +234,7 @@ fn app_error(cbor: Vec<u8>) -> Error {
         Some(value) => serde_json::to_string(&value).unwrap_or_default(),
     };
     let mut error = Error::new(ErrorKind::App, message);
-    error.details().value = Some(cbor);
+    error.details().value = Some(cbor.into());
     error
 }
 

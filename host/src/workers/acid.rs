@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use isolatch_core::node::{Acid, Printed, Stack, WorkerStats};
-use isolatch_core::{Error, ErrorKind, Handle, Result};
+use isolatch_core::{Handle, Result, bail, err};
 
 use super::WorkerState;
 use super::end::gone;
@@ -60,10 +60,7 @@ impl Acid for AcidService {
 
     async fn cpu_profile(&self, duration: Duration) -> Result<String> {
         if duration > LONGEST_PROFILE {
-            return Err(Error::new(
-                ErrorKind::Limit,
-                format!("a profile takes at most {LONGEST_PROFILE:?}"),
-            ));
+            bail!(Limit, "a profile takes at most {LONGEST_PROFILE:?}");
         }
         let worker = self.0.clone();
         let profile = spawn(&self.0.registry.runtime, async move {
@@ -72,9 +69,7 @@ impl Acid for AcidService {
             let _ = tokio::time::timeout(duration, worker.ended()).await;
             sampling.finish()
         });
-        profile
-            .await
-            .unwrap_or_else(|_| Err(Error::new(ErrorKind::Cancelled, "the host has stopped")))
+        profile.await.unwrap_or_else(|_| Err(err!(Cancelled, "the host has stopped")))
     }
 
     async fn output(&self) -> Result<String> {

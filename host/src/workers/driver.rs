@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use futures::FutureExt;
 use isolatch_core::node::{Activity, Exit};
 use isolatch_core::unstable::Payload;
-use isolatch_core::{Error, ErrorKind, Result};
+use isolatch_core::{Error, ErrorKind, Result, err};
 use rustix::time::{ClockId, clock_gettime};
 use tokio::time::Sleep;
 
@@ -127,10 +127,7 @@ impl Driver {
             return Break(Exit::Killed);
         }
         if signals.abandon {
-            self.cancel_function(Error::new(
-                ErrorKind::Cancelled,
-                "the call that made it was dropped",
-            ))?;
+            self.cancel_function(err!(Cancelled, "the call that made it was dropped"))?;
         }
 
         let idle = self.run_guest(cx)?;

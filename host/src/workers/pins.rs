@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use isolatch_core::{Error, ErrorKind, Handle, Result, Worker};
+use isolatch_core::{Error, ErrorKind, Handle, Result, Worker, err};
 use parking_lot::Mutex;
 
 use super::acid;
@@ -31,12 +31,11 @@ impl Pins {
 
     pub fn service(&self, name: &str) -> Result<Handle> {
         let table = self.0.lock();
-        table.names.get(name).cloned().ok_or_else(|| {
-            Error::new(
-                ErrorKind::NotFound,
-                format!("there is no service `{name:.80}` at that address"),
-            )
-        })
+        table
+            .names
+            .get(name)
+            .cloned()
+            .ok_or_else(|| err!(NotFound, "there is no service `{name:.80}` at that address"))
     }
 
     pub fn object(&self, token: &Token) -> Option<Handle> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use isolatch_core::node::{Exit, Remains};
 use isolatch_core::unstable::new;
-use isolatch_core::{Error, ErrorKind, Result, Worker};
+use isolatch_core::{Error, Result, Worker, bail};
 use parking_lot::Mutex;
 use tokio::runtime;
 use tokio::sync::{Notify, broadcast};
@@ -92,11 +92,10 @@ impl Registry {
     ) -> Result<Arc<WorkerState>> {
         let mut state = self.state.lock();
         if state.closed {
-            return Err(Error::new(ErrorKind::Cancelled, "the host has shut down"));
+            bail!(Cancelled, "the host has shut down");
         }
         if state.living.len() >= self.config.workers {
-            let message = format!("there are `node.workers` of {} already", self.config.workers);
-            return Err(Error::new(ErrorKind::Limit, message));
+            bail!(Limit, "there are `node.workers` of {} already", self.config.workers);
         }
         state.started += 1;
         let address =

@@ -8,7 +8,7 @@ use isolatch::{
     Call, CancelHandle, Circuit, Config, Error, Guest, Handle, Host, Node, Pool, Profiler, Runner,
     Step, Supervisor, Worker,
 };
-use isolatch_cluster::{Alerts, Cluster};
+use isolatch_cluster::{Alerts, Cluster, Nats};
 
 const fn shared<T: Send + Sync + Unpin + Debug + 'static>() {}
 const fn moves<T: Send + Unpin + Debug + 'static>() {}
@@ -19,6 +19,10 @@ const _: () = {
     shared::<(Step<u8>, Runner, CancelHandle, Cluster, Alerts)>();
     moves::<(Call<u8>, Circuit<u8>, Sender<u8>, Receiver<u8>)>();
 };
+
+fn _joining_can_be_spawned(nats: Nats, host: &Host) -> impl Send {
+    async move { Cluster::join(host, nats.connect().await?).await }
+}
 
 /// The crates that a package needs whose names hold an `unwanted` word.
 fn pulled_in(package: &str, options: &[&str], unwanted: &[&str]) -> Vec<String> {

@@ -8,8 +8,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use isolatch::gateway::Gateway;
-use isolatch::unstable::{Attachment, Method, Object, Payload, RawHandle, Reply, Request};
-use isolatch::{Error, ErrorKind, Handle, Result};
+use isolatch::unstable::{Attachment, Method, Object, Payload, RawHandle, Reply, Request, bail};
+use isolatch::{Error, Handle, Result};
 use parking_lot::Mutex;
 
 use super::Session;
@@ -107,10 +107,7 @@ impl Session {
         if attachments.len() > MAX_PER_PAYLOAD
             || (!attachments.is_empty() && self.exports.0.lock().objects.len() >= MAX_EXPORTS)
         {
-            return Err(Error::new(
-                ErrorKind::Limit,
-                format!("node `{}` cannot be sent that many handles", self.peer.name),
-            ));
+            bail!(Limit, "node `{}` cannot be sent that many handles", self.peer.name);
         }
         let mut handles = Vec::new();
         let attachments = attachments.into_iter().map(|attachment| match attachment {

@@ -13,10 +13,10 @@ use std::time::Instant;
 use isolatch::gateway::RemoteCaller;
 use isolatch::unstable::events::{Audience, Forwarder, Interest, Relay};
 use isolatch::unstable::{
-    CallLimits, Caller, Context, Method, Payload, RawError, RawHandle, Reply, Request,
+    CallLimits, Caller, Context, Method, Payload, RawError, RawHandle, Reply, Request, bail,
     log_unreceived, start_call,
 };
-use isolatch::{Bytes, Error, ErrorKind, Handle, Result};
+use isolatch::{Bytes, Error, Handle, Result};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, SetOnce, oneshot};
 use tokio_util::task::AbortOnDropHandle;
@@ -156,10 +156,10 @@ impl Session {
     fn check_size(&self, payload: &Payload) -> Result<()> {
         let (name, limit) = (&self.peer.name, self.peer.payload_limit);
         if payload.size() as u64 > limit {
-            let message = format!(
+            bail!(
+                Limit,
                 "a payload for node `{name}` cannot be larger than its `limits.payload` of {limit} bytes"
             );
-            return Err(Error::new(ErrorKind::Limit, message));
         }
         Ok(())
     }
@@ -171,9 +171,7 @@ impl Session {
     /// For a call that has not begun, in either direction.
     fn check_backlog(&self) -> Result<()> {
         if self.is_congested() {
-            let message =
-                format!("node `{}` has yet to take 256MiB that it was sent", self.peer.name);
-            return Err(Error::new(ErrorKind::Overloaded, message));
+            bail!(Overloaded, "node `{}` has yet to take 256MiB that it was sent", self.peer.name);
         }
         Ok(())
     }
@@ -203,10 +201,7 @@ impl Session {
         self.check_size(&arguments)?;
         self.check_backlog()?;
         if self.open_calls() >= MAX_CALLS {
-            return Err(Error::new(
-                ErrorKind::Overloaded,
-                format!("{MAX_CALLS} calls to node `{}` are open", self.peer.name),
-            ));
+            bail!(Overloaded, "{MAX_CALLS} calls to node `{}` are open", self.peer.name);
         }
         let (arguments, _handles) = self.lower(arguments)?;
         let (guest, CallLimits { timeout, memory, fuel }) = (RemoteCaller::of(&context), limits);
@@ -215,7 +210,7 @@ impl Session {
         let call =
             Call { target, method, arguments, expected, timeout, memory, fuel, guest, interest };
         let relay = context.audience.map(|audience| {
-            Relay::from_node(audience, format!("node {}", self.peer.name).into(), EVENTS_PER_CALL)
+            Relay::new(audience, format!("node {}", self.peer.name).into(), true, EVENTS_PER_CALL)
         });
         self.send_anchors(&membership);
 
@@ -301,10 +296,7 @@ impl Session {
         let started = self.lift(membership, arguments).and_then(|arguments| {
             self.check_backlog()?;
             if self.serving.lock().len() >= MAX_CALLS {
-                return Err(Error::new(
-                    ErrorKind::Overloaded,
-                    format!("{MAX_CALLS} calls from one node are open"),
-                ));
+                bail!(Overloaded, "{MAX_CALLS} calls from one node are open");
             }
             let (object, method) =
                 (self.resolve(membership, target)?, Method { name: method.into(), expected });

@@ -13,7 +13,8 @@ use async_nats::Subscriber;
 use async_nats::jetstream::kv::{self, Operation};
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use isolatch::{Bytes, Error, ErrorKind, Result};
+use isolatch::unstable::bail;
+use isolatch::{Bytes, Result};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -26,8 +27,8 @@ const RENEWALS: u32 = 10;
 /// It lasts for that period and this many more intervals: one before an outage, and the rest for
 /// reconnecting and renewing after it.
 const SLACK: u32 = 4;
-/// How many strangers are remembered, so that their packets cost no lookup.
-const STRANGERS: usize = 1024;
+/// How many senders without a lease are remembered, so that their packets cost no lookup.
+const UNKNOWN_KEPT: usize = 1024;
 
 pub struct Leases {
     broker: Broker,
@@ -37,7 +38,7 @@ pub struct Leases {
 }
 
 /// One member's view.
-struct Seat {
+struct View {
     leases: Arc<Leases>,
     me: Member,
     notices: mpsc::Sender<Notice>,
@@ -100,30 +101,27 @@ impl Leases {
         let revision =
             self.leases.put(key(me.id), record.clone()).await.map_err(failed("take a lease"))?;
         if me.is_node {
-            self.enlist(&me, record.clone(), replace).await?;
+            self.add_to_roster(&me, record.clone(), replace).await?;
         }
         let last = last_revision(&self.roster).await?;
         Ok(notices(|notices| async move {
-            let seat = Seat { leases: self, me, notices, known: Mutex::default() };
+            let view = View { leases: self, me, notices, known: Mutex::default() };
             tokio::select! {
                 biased;
-                () = seat.renew(record, revision, since) => {}
-                () = seat.follow_roster(last) => {}
-                () = seat.look_around() => {}
-                () = seat.receive(packets) => {}
+                () = view.renew(record, revision, since) => {}
+                () = view.follow_roster(last) => {}
+                () = view.check_leases() => {}
+                () = view.receive(packets) => {}
             }
         }))
     }
 
-    async fn enlist(&self, me: &Member, record: Bytes, replace: bool) -> Result<()> {
+    async fn add_to_roster(&self, me: &Member, record: Bytes, replace: bool) -> Result<()> {
         if let Some((holder, _)) = member_at(&self.roster, &me.name).await?
             && self.lease(holder.id).await?.is_some()
         {
             if !replace {
-                return Err(Error::new(
-                    ErrorKind::Taken,
-                    format!("another node is named `{}`", me.name),
-                ));
+                bail!(Taken, "another node is named `{}`", me.name);
             }
             self.leases.delete(key(holder.id)).await.map_err(failed("end a lease"))?;
         }
@@ -131,7 +129,7 @@ impl Leases {
     }
 }
 
-impl Seat {
+impl View {
     /// Ends when the lease has, or would have.
     async fn renew(&self, record: Bytes, mut revision: u64, mut renewed: Instant) {
         let Leases { leases, interval, .. } = &*self.leases;
@@ -169,7 +167,7 @@ impl Seat {
         }
     }
 
-    async fn part(&self, id: u64) {
+    async fn remove_peer(&self, id: u64) {
         if self.known.lock().remove(&id).is_some() {
             let _ = self.notices.send(Notice::Left(id)).await;
         }
@@ -205,7 +203,7 @@ impl Seat {
                 let id = member.as_ref().map(|member| member.id);
                 match listed.insert(entry.key, id).flatten().filter(|&former| Some(former) != id) {
                     Some(former) if former == self.me.id => return,
-                    Some(former) => self.part(former).await,
+                    Some(former) => self.remove_peer(former).await,
                     None => {}
                 }
                 if let Some(member) = member {
@@ -216,7 +214,7 @@ impl Seat {
     }
 
     /// Looks at the leases of the next living node, and of the clients that have spoken to this one.
-    async fn look_around(&self) {
+    async fn check_leases(&self) {
         loop {
             let known = self.known.lock().clone();
             let mut found_a_node = false;
@@ -227,7 +225,7 @@ impl Seat {
                 match self.leases.lease(id).await {
                     Ok(Some(_)) => found_a_node |= member.is_node,
                     Ok(None) if !member.is_node || self.leases.revoke(member).await.is_ok() => {
-                        self.part(id).await
+                        self.remove_peer(id).await
                     }
                     _ => break,
                 }
@@ -237,21 +235,18 @@ impl Seat {
     }
 
     async fn receive(&self, mut packets: Subscriber) {
-        let mut strangers = HashSet::new();
+        let mut unknown = HashSet::new();
         while let Some(packet) = packets.next().await {
             let Some(Ok(from)) = packet.subject.rsplit('.').next().map(str::parse) else {
                 continue;
             };
             if !self.known.lock().contains_key(&from) {
-                let lease = if strangers.contains(&from) {
-                    Ok(None)
-                } else {
-                    self.leases.lease(from).await
-                };
+                let lease =
+                    if unknown.contains(&from) { Ok(None) } else { self.leases.lease(from).await };
                 match lease {
                     Ok(Some((member, _))) if member.id == from => self.add_peer(member).await,
-                    Ok(_) if strangers.len() == STRANGERS => strangers.clear(),
-                    Ok(_) => drop(strangers.insert(from)),
+                    Ok(_) if unknown.len() == UNKNOWN_KEPT => unknown.clear(),
+                    Ok(_) => drop(unknown.insert(from)),
                     Err(_) => {}
                 }
             }

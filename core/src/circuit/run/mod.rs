@@ -23,7 +23,7 @@ use crate::error::{RawError, log_unreceived};
 use crate::observe::{Describe, EventKind};
 use crate::scope::{self, Pace};
 use crate::send::AnyValue;
-use crate::{Error, ErrorKind, Frame, Result};
+use crate::{Error, Frame, Result, err};
 
 /// The macro makes one graph for all runs of its function. The builder makes one for each.
 /// Either comes with a way to show each latch's values.
@@ -135,8 +135,11 @@ impl Run {
 
     #[cold]
     fn too_deep(&self) -> Error {
-        let message = format!("circuits nest at most {MAX_DEPTH} deep, and as the stack allows");
-        self.locate(Error::new(ErrorKind::Limit, message), None, None)
+        self.locate(
+            err!(Limit, "circuits nest at most {MAX_DEPTH} deep, and as the stack allows"),
+            None,
+            None,
+        )
     }
 
     /// Runs a ready gate, or else polls a future. A circuit that always has new work, such as one
@@ -211,8 +214,7 @@ impl Run {
         let mut flow = Continue(());
         for latch in clashes {
             let name = &self.graph.latches[latch].name;
-            let message = format!("latch `{name}` was loaded twice in one round");
-            let error = Error::new(ErrorKind::Invalid, message);
+            let error = err!(Invalid, "latch `{name}` was loaded twice in one round");
             match flow {
                 Continue(()) => flow = self.raise(error, gate, Some(latch)),
                 Break(_) => log_unreceived(&self.locate(error, Some(gate), Some(latch))),

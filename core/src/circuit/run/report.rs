@@ -6,15 +6,14 @@ use std::sync::Arc;
 use super::{Run, Wiring};
 use crate::Error;
 use crate::circuit::Name;
-use crate::observe::{Audience, Listener, Observer};
-use crate::observe::{Diagram, EventKind, ScopeKind};
+use crate::observe::{Audience, Diagram, EventKind, Listener, Observer, ScopeKind};
 
 /// Whether anybody listens to a circuit.
 pub(in crate::circuit) enum Watch {
     /// It has not started. These listeners were attached to it.
     Attached(Vec<Arc<dyn Listener>>),
-    Unheard,
-    Heard {
+    Unobserved,
+    Observed {
         observer: Observer,
         rounds: u64,
     },
@@ -36,13 +35,13 @@ impl Run {
     pub fn audience(&mut self) -> Option<Audience> {
         if let Watch::Attached(listeners) = &mut self.watch {
             if listeners.is_empty() && !Observer::is_wanted() {
-                self.watch = Watch::Unheard;
+                self.watch = Watch::Unobserved;
                 return None;
             }
             let observer =
                 Observer::begin(ScopeKind::Circuit, self.name.clone(), std::mem::take(listeners));
             observer.audience().show(&|| self.diagram());
-            self.watch = Watch::Heard { observer, rounds: 0 };
+            self.watch = Watch::Observed { observer, rounds: 0 };
         }
         self.observer().map(|observer| observer.audience().clone())
     }
@@ -50,7 +49,7 @@ impl Run {
     #[inline]
     pub(super) fn observer(&self) -> Option<&Observer> {
         match &self.watch {
-            Watch::Heard { observer, .. } => Some(observer),
+            Watch::Observed { observer, .. } => Some(observer),
             _ => None,
         }
     }
@@ -71,7 +70,7 @@ impl Run {
     pub(super) fn begin_round(&mut self) {
         let keeps_zombies = self.keeps_zombies();
         self.round.begin(&self.graph, keeps_zombies);
-        if let Watch::Heard { observer, rounds } = &mut self.watch {
+        if let Watch::Observed { observer, rounds } = &mut self.watch {
             *rounds += 1;
             observer.audience().emit(EventKind::RoundStarted { round: *rounds });
         }

@@ -28,7 +28,7 @@ impl Error {
 pub fn with_value(mut error: Error, value: &impl Serialize) -> Error {
     let mut bytes = Vec::new();
     match transit::without(|| cbor::encode(value, &mut bytes)) {
-        Ok(()) => error.0.value = Some(bytes),
+        Ok(()) => error.0.value = Some(bytes.into()),
         Err(why) => error.0.message += &format!(" (the error's value is left out: {why})"),
     }
     error

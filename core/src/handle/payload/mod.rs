@@ -16,7 +16,7 @@ pub use reader::{Reader, too_many_arguments, wrong_argument};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{Error, ErrorKind, Handle, Result, cbor};
+use crate::{Error, ErrorKind, Handle, Result, cbor, err};
 
 /// A call's arguments, or its result.
 #[derive(Clone, Debug, Default)]
@@ -68,12 +68,7 @@ impl Payload {
         if self.attachments.len() > attached && cbor::has_reference_in_key(&self.cbor[start..]) {
             encoded = Err("a handle cannot be a map's key".to_owned());
         }
-        encoded.map_err(|why| {
-            Error::new(
-                ErrorKind::Mismatch,
-                format!("cannot serialise `{}`: {why}", type_name::<T>()),
-            )
-        })
+        encoded.map_err(|why| err!(Mismatch, "cannot serialise `{}`: {why}", type_name::<T>()))
     }
 
     /// Keeps a small value that follows a long string from doubling the memory that both take.

@@ -6,7 +6,7 @@ use std::fmt::Display;
 use serde::de::DeserializeOwned;
 
 use super::{Attachment, Payload, bulk, integer, text, transit};
-use crate::{Error, ErrorKind, Result, cbor};
+use crate::{Error, Result, cbor, err};
 
 /// A payload, and how much of it has been read.
 pub struct Reader {
@@ -34,12 +34,8 @@ impl Reader {
 
     /// Reads the next value as a result.
     pub fn result<T: DeserializeOwned>(&mut self) -> Result<T> {
-        self.read().map_err(|why| {
-            Error::new(
-                ErrorKind::Mismatch,
-                format!("the result is not a `{}`: {why}", type_name::<T>()),
-            )
-        })
+        self.read()
+            .map_err(|why| err!(Mismatch, "the result is not a `{}`: {why}", type_name::<T>()))
     }
 
     /// Checks that no argument is left over, and lets go of the handles that none has kept.
@@ -95,12 +91,11 @@ impl Reader {
 /// Says that a function was given more than the `count` arguments that it takes.
 #[cold]
 pub fn too_many_arguments(count: usize) -> Error {
-    Error::new(ErrorKind::Mismatch, format!("too many arguments: the function takes {count}"))
+    err!(Mismatch, "too many arguments: the function takes {count}")
 }
 
 /// Says why an argument is of no use. The first has the `position` 1.
 #[cold]
 pub fn wrong_argument(position: usize, name: &str, ty: &dyn Display, why: &str) -> Error {
-    let message = format!("argument {position} (`{name}`) should be `{ty}`: {why}");
-    Error::new(ErrorKind::Mismatch, message)
+    err!(Mismatch, "argument {position} (`{name}`) should be `{ty}`: {why}")
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use isolatch_core::{Error, ErrorKind};
+use isolatch_core::{Error, err};
 
 /// A host that a guest may send HTTP requests to.
 ///
@@ -60,9 +60,7 @@ impl FromStr for HttpHost {
             (valid && !name.is_empty()).then_some(host)
         };
         parse().ok_or_else(|| {
-            let message =
-                format!("should be a host without a scheme, such as \"example.com\", not {text:?}");
-            Error::new(ErrorKind::Config, message)
+            err!(Config, "should be a host without a scheme, such as \"example.com\", not {text:?}")
         })
     }
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
 use ipnet::IpNet;
-use isolatch_core::{Error, ErrorKind};
+use isolatch_core::{Error, err};
 use wasmtime_wasi::sockets::SocketAddrUse;
 
 /// TCP addresses: an IP address or network, and a port.
@@ -46,10 +46,10 @@ impl FromStr for Endpoint {
             Some(Self { network, port: if port == "*" { None } else { Some(port.parse().ok()?) } })
         };
         parse().ok_or_else(|| {
-            let message = format!(
+            err!(
+                Config,
                 "should be an IP address and a port, such as \"127.0.0.1:80\", not {text:?}"
-            );
-            Error::new(ErrorKind::Config, message)
+            )
         })
     }
 }

@@ -95,7 +95,7 @@ impl IsolateState {
         };
         self.relays.calls.lock().insert(
             call,
-            Box::new(Relay::from_isolate(audience, name.clone(), self.limits().events)),
+            Box::new(Relay::new(audience, name.clone(), false, self.limits().events)),
         );
         self.relays.any.store(true, Ordering::Release);
         name

@@ -14,7 +14,8 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::wit;
 
 pub enum Message {
-    Call(u64, FunctionCall),
+    /// With the index of a function.
+    Call(u64, usize, Arguments),
     Invoke(u64, Box<Invocation>),
     Cancel(u64),
     Reply(u64, Result<Payload>),
@@ -27,12 +28,7 @@ pub enum Entry {
     Inbox,
 }
 
-/// A call to one of the guest's functions, which has passed the checks that need no instance.
-pub struct FunctionCall {
-    pub function: usize,
-    pub arguments: Arguments,
-}
-
+/// Those of a call to a function, which have passed the checks that need no instance.
 pub enum Arguments {
     Contract(Payload),
     /// For a component that does not speak the contract.
@@ -59,7 +55,7 @@ impl Message {
     /// Its id, if it asks for an answer.
     pub fn call(&self) -> Option<u64> {
         match self {
-            Self::Call(id, _) | Self::Invoke(id, _) => Some(*id),
+            Self::Call(id, ..) | Self::Invoke(id, _) => Some(*id),
             _ => None,
         }
     }
@@ -67,7 +63,7 @@ impl Message {
     /// The bytes that it carries.
     pub fn size(&self) -> usize {
         match self {
-            Self::Call(_, call) => call.arguments.size(),
+            Self::Call(.., arguments) => arguments.size(),
             Self::Invoke(_, invocation) => invocation.arguments.size(),
             Self::Reply(_, Ok(payload)) => payload.size(),
             _ => 0,

@@ -13,5 +13,5 @@ mod transfer;
 pub use bindings::{signature, wit};
 pub use events::Relays;
 pub use imports::add_to;
-pub use mailbox::{Arguments, Entry, FunctionCall, Invocation, Mailbox, Message};
+pub use mailbox::{Arguments, Entry, Invocation, Mailbox, Message};
 pub use outbox::Outbox;

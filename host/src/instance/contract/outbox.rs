@@ -14,7 +14,7 @@ use isolatch_core::unstable::events::Audience;
 use isolatch_core::unstable::{
     Method, Payload, RawError, RawHandle, Reply, Request, log_unreceived, start_call,
 };
-use isolatch_core::{Error, ErrorKind, Handle, Result};
+use isolatch_core::{Handle, Result, bail, err};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -72,9 +72,7 @@ impl Outbox {
         let weight = call.request.arguments.size() as u64;
         let mut calls = self.calls.lock();
         if calls.awaited.len() >= limits.handles {
-            let message =
-                format!("the guest awaits more calls than `limits.handles` of {}", limits.handles);
-            return Err(Error::new(ErrorKind::Limit, message));
+            bail!(Limit, "the guest awaits more calls than `limits.handles` of {}", limits.handles);
         }
         check_weight(calls.weight + weight, limits)?;
         calls.queued += 1;
@@ -96,14 +94,13 @@ impl Outbox {
         }
     }
 
-    fn remove(&self, id: u64) -> Option<Awaited> {
+    /// Forgets a call that is cancelled, or whose reply the guest has read. Says whether that had come.
+    pub fn remove(&self, id: u64) -> bool {
         let mut calls = self.calls.lock();
-        calls.awaited.remove(&id).inspect(|call| calls.weight -= call.weight)
-    }
-
-    /// Notes that the guest has read a reply.
-    pub fn finish(&self, id: u64) {
-        self.remove(id);
+        let call = calls.awaited.remove(&id).inspect(|call| calls.weight -= call.weight);
+        // Its arguments may hold the last handle to an object.
+        drop(calls);
+        matches!(call, Some(Awaited { stage: Stage::Answered, .. }))
     }
 
     /// The names of what the guest waits for, oldest first.
@@ -138,9 +135,7 @@ fn check_weight(weight: u64, limits: &Limits) -> Result<()> {
         return Ok(());
     }
     let limit = show_size(limits.memory);
-    let message =
-        format!("the guest's unfinished calls carry more than `limits.memory` of {limit}");
-    Err(Error::new(ErrorKind::Limit, message))
+    Err(err!(Limit, "the guest's unfinished calls carry more than `limits.memory` of {limit}"))
 }
 
 impl IsolateState {
@@ -209,13 +204,13 @@ impl IsolateState {
         if let Some(Message::Reply(id, _)) =
             self.mailbox.extract(|message| message.call().is_none())
         {
-            self.outbox.finish(id);
+            self.outbox.remove(id);
         }
     }
 
     /// Cancels a call that the guest made, and drops its reply if that has come.
     pub fn cancel_call(&self, id: u64) {
-        if let Some(Awaited { stage: Stage::Answered, .. }) = self.outbox.remove(id)
+        if self.outbox.remove(id)
             && let Some(Message::Reply(_, Err(error))) = self
                 .mailbox
                 .extract(|message| matches!(message, Message::Reply(to, _) if *to == id))

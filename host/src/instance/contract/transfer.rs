@@ -3,11 +3,11 @@
 //! Each function has two ways to fail. The inner error fails one call, and the outer is a trap.
 
 use isolatch_core::unstable::{Attachment, Payload, RawHandle};
-use isolatch_core::{Error, ErrorKind, Handle, Result};
+use isolatch_core::{Error, Handle, Result, err};
 use wasmtime::component::{Resource, ResourceTableError};
 
 use super::bindings::{self, Held, wit};
-use super::mailbox::{Arguments, FunctionCall, Invocation, Message};
+use super::mailbox::{Arguments, Invocation, Message};
 use crate::instance::data::StoreData;
 use crate::limits;
 
@@ -38,17 +38,16 @@ impl StoreData {
     pub fn lower(&self, message: Message) -> wasmtime::Result<Option<wit::Message>> {
         let call = message.call();
         let lowered = match message {
-            Message::Call(
-                id,
-                FunctionCall { function, arguments: Arguments::Contract(arguments) },
-            ) => self.lower_payload(arguments)?.map(|arguments| {
-                wit::Message::Call(wit::FunctionCall {
-                    id,
-                    function: function as u32,
-                    arguments,
-                    listening: self.shared.listening(id),
+            Message::Call(id, function, Arguments::Contract(arguments)) => {
+                self.lower_payload(arguments)?.map(|arguments| {
+                    wit::Message::Call(wit::FunctionCall {
+                        id,
+                        function: function as u32,
+                        arguments,
+                        listening: self.shared.listening(id),
+                    })
                 })
-            }),
+            }
             Message::Invoke(id, invocation) => {
                 let Invocation { object, method, arguments } = *invocation;
                 self.lower_payload(arguments)?.map(|arguments| {
@@ -63,10 +62,10 @@ impl StoreData {
                 })
             }
             // A foreign component's calls go to its exports, even if it imports the inbox.
-            Message::Cancel(id) | Message::Call(id, _) => Ok(wit::Message::Cancel(id)),
+            Message::Cancel(id) | Message::Call(id, ..) => Ok(wit::Message::Cancel(id)),
             Message::Release(object) => Ok(wit::Message::Release(object)),
             Message::Reply(id, outcome) => {
-                self.shared.outbox.finish(id);
+                self.shared.outbox.remove(id);
                 let outcome = match outcome {
                     Ok(payload) => self.lower_payload(payload)?,
                     Err(error) => Err(error),
@@ -145,9 +144,6 @@ impl StoreData {
 
     fn too_many(&self, what: &str) -> Error {
         let limit = self.shared.limits().handles;
-        Error::new(
-            ErrorKind::Limit,
-            format!("the guest cannot {what} than `limits.handles` of {limit}"),
-        )
+        err!(Limit, "the guest cannot {what} than `limits.handles` of {limit}")
     }
 }

@@ -8,7 +8,7 @@ mod receiver;
 use std::sync::{Arc, Weak};
 
 use isolatch_core::unstable::{Attachment, Method, Object, Payload, RawHandle, Reply, Request};
-use isolatch_core::{Error, ErrorKind, Handle, Result};
+use isolatch_core::{Error, Handle, Result, bail, err};
 use tokio::runtime;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
@@ -42,11 +42,11 @@ impl Allowance {
     }
 
     fn exceeded(&self) -> Error {
-        let message = format!(
+        err!(
+            Limit,
             "a guest's channels cannot hold more than `limits.memory` of {}",
             show_size(self.limit)
-        );
-        Error::new(ErrorKind::Limit, message)
+        )
     }
 }
 
@@ -57,10 +57,7 @@ pub fn open(
     runtime: &runtime::Handle,
 ) -> Result<(Handle, Handle)> {
     if !(1..=MAX_CAPACITY).contains(&capacity) {
-        return Err(Error::new(
-            ErrorKind::Invalid,
-            format!("a channel's capacity is from 1 to {MAX_CAPACITY}"),
-        ));
+        bail!(Invalid, "a channel's capacity is from 1 to {MAX_CAPACITY}");
     }
     let room = Arc::new(
         allowance
@@ -90,10 +87,7 @@ impl Sender {
         for attachment in &item.attachments {
             let Attachment::Handle(handle) = attachment else { continue };
             if queue_of(handle).is_some_and(|queue| std::ptr::eq(queue, self.receiver.as_ptr())) {
-                return Err(Error::new(
-                    ErrorKind::Invalid,
-                    "a channel cannot carry its own receiver",
-                ));
+                bail!(Invalid, "a channel cannot carry its own receiver");
             }
             units += HANDLE;
         }
@@ -121,7 +115,6 @@ impl Object for Sender {
 }
 
 fn no_such_method(method: &Method, known: &str) -> Reply {
-    let message =
-        format!("there is no method `{:.80}`; this end of a channel has {known}", method.name);
-    Error::new(ErrorKind::NotFound, message).into()
+    err!(NotFound, "there is no method `{:.80}`; this end of a channel has {known}", method.name)
+        .into()
 }
