@@ -9,7 +9,7 @@ PEERS := --locked --manifest-path benches/peers/Cargo.toml --target-dir target/p
 .PHONY: demo test bench soak fuzz dist-check lint setup
 
 demo: setup
-	cargo run --release --example thumbnails
+	ISOLATCH_GUESTS=thumbnailer cargo run --release --package isolatch-examples --example thumbnails
 
 test:
 	@scripts/setup --tests

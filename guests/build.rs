@@ -1,4 +1,6 @@
-//! Builds every guest in the workspace, and names their files for `lib.rs`.
+//! Builds the workspace's guests, and names their files for `lib.rs`.
+//!
+//! It builds them all, unless `ISOLATCH_GUESTS` names some, with commas between.
 
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
@@ -39,6 +41,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     cargo.arg(&target_dir).env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-feature=+simd128");
     cargo.env_remove("RUSTC_WORKSPACE_WRAPPER");
 
+    println!("cargo::rerun-if-env-changed=ISOLATCH_GUESTS");
+    let only = env::var("ISOLATCH_GUESTS").ok();
+    let is_wanted =
+        |name: &String| only.as_ref().is_none_or(|it| it.split(',').any(|it| it == name));
     let mut constants = String::new();
     let mut watched = SHARED.map(|path| root.join(path)).to_vec();
     for home in HOMES {
@@ -46,13 +52,16 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             let folder = entry?.path();
             let folder =
                 Some(folder.join("guest")).filter(|inner| inner.is_dir()).unwrap_or(folder);
-            let Some(name) = package_name(&folder) else { continue };
+            let Some(name) = package_name(&folder).filter(is_wanted) else { continue };
             let file = target_dir.join(TARGET).join(profile).join(&name).with_extension("wasm");
             writeln!(constants, "/// The path of the guest `{name}`.")?;
             writeln!(constants, "pub const {}: &str = {file:?};", name.to_uppercase())?;
             cargo.args(["--package", &name]);
             watched.push(folder);
         }
+    }
+    if constants.is_empty() {
+        return Err("`ISOLATCH_GUESTS` names no guest".into());
     }
     for path in watched {
         println!("cargo::rerun-if-changed={}", path.display());

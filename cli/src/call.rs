@@ -49,7 +49,7 @@ impl Invocation {
                 None => json::push(text, &mut arguments).or_else(|_| arguments.push(text))?,
             }
         }
-        Ok(DynamicArgs::from(arguments))
+        Ok(Ok(arguments).into())
     }
 }
 

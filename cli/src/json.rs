@@ -57,11 +57,6 @@ impl serde_json::ser::Formatter for Harmless {
 pub struct Json(Vec<u8>);
 
 impl Json {
-    /// The memory that it holds.
-    pub fn size(&self) -> usize {
-        self.0.len()
-    }
-
     /// A whole result that is bytes, which may be wanted as they are.
     pub fn bytes(&self) -> Option<&[u8]> {
         let mut cursor = Cursor::new(&self.0);

@@ -1,16 +1,18 @@
 //! `isolatch map`.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 use std::pin::pin;
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use clap::{Args, ValueHint};
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, Stream, StreamExt, future, stream};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use isolatch::unstable::Payload;
 use isolatch::{Config, DynamicArgs, Error, ErrorKind};
 use serde_json::json;
-use tokio::sync::{Semaphore, watch};
 
 use crate::failure::Failure;
 use crate::json::{self, Json};
@@ -19,11 +21,6 @@ use crate::lines::{self, Flaw, Line};
 use crate::options::Options;
 use crate::target::Target;
 use crate::watch::Watch;
-
-/// For each slot, how many results may wait behind a slow call, to be printed in order.
-const LOOKAHEAD: usize = 8;
-/// While such results hold this much, no further call starts.
-const BYTES_WAITING: usize = 64 << 20;
 
 /// Call a function once for each line of input, in parallel
 ///
@@ -60,43 +57,40 @@ impl Map {
             .map_err(|why| Failure::Usage(why.message().to_owned()))?;
         let progress = progress_bar(size);
 
-        let slots = Semaphore::new(callee.slots);
-        let waiting = watch::Sender::new(0);
         let mut lines = lines::read(progress.wrap_read(input), guest.limits().payload);
-        // Lines start strictly in turn, so the one that all others wait for is never held back.
-        let admitted = stream::poll_fn(|cx| lines.poll_recv(cx)).then(|line| async {
-            let slot = slots.acquire().await;
-            let _ = waiting.subscribe().wait_for(|&bytes| bytes < BYTES_WAITING).await;
-            (line, slot)
+        // What the rows need of the lines that are in hand, and the error that ended the input.
+        let (in_hand, failure) = (Mutex::new(VecDeque::new()), OnceLock::new());
+        let inputs = stream::poll_fn(|cx| lines.poll_recv(cx)).filter_map(|line| {
+            let arguments = line.map(|Line { number, text, room }| {
+                let arguments = self.arguments(number, text);
+                lock(&in_hand).push_back((number, arguments.is_ok(), room));
+                DynamicArgs::from(arguments)
+            });
+            future::ready(arguments.map_err(|why| failure.set(why)).ok())
         });
-        let calls = admitted.map(|(line, slot)| async {
-            let (Line { number, text, room }, _slot) = (line?, slot);
-            let outcome = match self.arguments(number, text) {
-                Ok(arguments) => callee.call(arguments).await.map_err(|error| blame(number, error)),
-                Err(error) => Err(error),
-            };
-            let row = Row::new(outcome);
-            waiting.send_modify(|bytes| *bytes += row.size());
-            Ok((row, room))
+        let rows = callee.map(inputs).map(|outcome| {
+            let (number, was_read, _room) = lock(&in_hand).pop_front().expect("each has a line");
+            outcome.map_err(|error| if was_read { blame(number, error) } else { error })
         });
-        let rows = calls.buffered(LOOKAHEAD * callee.slots).map_ok(|(row, _room)| {
-            waiting.send_modify(|bytes| *bytes -= row.size());
-            row
-        });
-        print_rows(rows.map_err(unreadable), &progress).await
+        let (failed, of) = print_rows(rows, &progress).await?;
+        match failure.into_inner() {
+            Some(why) => Err(unreadable(why)),
+            None if failed > 0 => Err(Failure::Rows { failed, of }),
+            None => Ok(()),
+        }
     }
 
-    fn arguments(&self, number: u64, text: Result<String, Flaw>) -> isolatch::Result<DynamicArgs> {
+    fn arguments(&self, number: u64, text: Result<String, Flaw>) -> isolatch::Result<Payload> {
         let bad = |kind, why: &str| Error::new(kind, format!("line {number} {why}"));
         let text = text.map_err(|flaw| match flaw {
             Flaw::NotUnicode => bad(ErrorKind::Mismatch, "is neither UTF-8 nor UTF-16"),
             Flaw::TooLong => bad(ErrorKind::Limit, "is longer than `limits.payload`"),
         })?;
         if self.raw {
-            return Ok(DynamicArgs::new().with(text));
+            return Payload::of(text);
         }
         let why = match json::arguments(&text) {
-            Ok(Some(arguments)) => return Ok(DynamicArgs::from(arguments)),
+            Ok(Some(arguments)) => return Ok(arguments),
             Ok(None) => "should be a JSON array of arguments, such as [1, 2]".to_owned(),
             Err(why) => format!("is not JSON: {why}").replace(" at line 1 column ", " at column "),
         };
@@ -111,6 +105,10 @@ fn unbound_queues(config: &mut Config) {
     for guest in config.guests.values_mut() {
         (guest.pool.queue, guest.pool.queue_timeout) = (None, None);
     }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Arguments of the wrong type are the line's fault.
@@ -141,10 +139,11 @@ fn progress_bar(size: Option<u64>) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
+/// Gives how many rows were errors, and how many there were.
 async fn print_rows(
-    rows: impl futures::Stream<Item = Result<Row, Failure>>,
+    rows: impl Stream<Item = isolatch::Result<Json>>,
     progress: &ProgressBar,
-) -> Result<(), Failure> {
+) -> Result<(u64, u64), Failure> {
     let (mut rows, mut stdout) = (pin!(rows), BufWriter::new(io::stdout()));
     let shares_terminal = io::stdout().is_terminal();
     let (mut failed, mut of) = (0, 0);
@@ -157,12 +156,12 @@ async fn print_rows(
                 rows.next().await
             }
         };
-        let Some(row) = next.transpose()? else { break };
-        (failed, of) = (failed + u64::from(matches!(row, Row::Error(..))), of + 1);
+        let Some(row) = next else { break };
+        (failed, of) = (failed + u64::from(row.is_err()), of + 1);
         let written = if shares_terminal {
-            progress.suspend(|| row.write_to(&mut stdout).and_then(|()| stdout.flush()))
+            progress.suspend(|| write_row(&row, &mut stdout).and_then(|()| stdout.flush()))
         } else {
-            row.write_to(&mut stdout)
+            write_row(&row, &mut stdout)
         };
         written.map_err(Failure::Stdout)?;
         if !progress.is_hidden() {
@@ -171,38 +170,20 @@ async fn print_rows(
     }
     progress.finish_and_clear();
     stdout.flush().map_err(Failure::Stdout)?;
-    if failed == 0 { Ok(()) } else { Err(Failure::Rows { failed, of }) }
+    Ok((failed, of))
 }
 
-/// What is printed for one line. Of an error it keeps no more than that.
-enum Row {
-    Ok(Json),
-    Error(ErrorKind, String),
-}
-
-impl Row {
-    fn new(outcome: isolatch::Result<Json>) -> Self {
-        outcome.map_or_else(|error| Self::Error(error.kind(), error.message().to_owned()), Self::Ok)
-    }
-
-    fn size(&self) -> usize {
-        match self {
-            Self::Ok(result) => result.size(),
-            Self::Error(_, message) => message.len(),
+fn write_row(row: &isolatch::Result<Json>, out: &mut impl Write) -> io::Result<()> {
+    match row {
+        Ok(result) => {
+            out.write_all(b"{\"ok\":")?;
+            result.write_to(&mut *out)?;
+        }
+        Err(error) => {
+            out.write_all(b"{\"error\":")?;
+            let error = json!({"kind": error.kind().name(), "message": error.message()});
+            json::write(&mut *out, &error)?;
         }
     }
-
-    fn write_to(&self, out: &mut impl Write) -> io::Result<()> {
-        match self {
-            Self::Ok(result) => {
-                out.write_all(b"{\"ok\":")?;
-                result.write_to(&mut *out)?;
-            }
-            Self::Error(kind, message) => {
-                out.write_all(b"{\"error\":")?;
-                json::write(&mut *out, &json!({"kind": kind.name(), "message": message}))?;
-            }
-        }
-        out.write_all(b"}\n")
-    }
+    out.write_all(b"}\n")
 }

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueHint};
-use isolatch::node::{GuestHandle, Spawn};
+use futures::Stream;
+use isolatch::node::{GuestHandle, Map, Spawn};
 use isolatch::{Call, Config, DynamicArgs, Error, Guest};
 
 use crate::access::Client;
@@ -32,7 +33,7 @@ pub struct Callee<'a> {
     /// The guest as it was loaded here, wherever it runs.
     pub guest: Guest,
     /// How many calls can run at once.
-    pub slots: usize,
+    slots: usize,
     function: &'a str,
     placed: GuestHandle,
     /// A node has limits of its own, which flags can only tighten.
@@ -90,6 +91,12 @@ impl Callee<'_> {
         let call = self.placed.call(self.function, arguments);
         let call = self.timeout.into_iter().fold(call, Call::timeout);
         self.memory.into_iter().fold(call, Call::memory)
+    }
+
+    pub fn map<'a>(&self, inputs: impl Stream<Item = DynamicArgs> + Send + 'a) -> Map<'a, Json> {
+        let map = self.placed.map(self.function, inputs).concurrency(self.slots);
+        let map = self.timeout.into_iter().fold(map, Map::timeout);
+        self.memory.into_iter().fold(map, Map::memory)
     }
 
     pub fn spawn(&self, arguments: DynamicArgs) -> Spawn<Json> {

@@ -16,6 +16,9 @@ pub(crate) fn recover<T: 'static>(value: AnyValue) -> Option<T> {
 /// A boxed future that is `Send` natively.
 pub type BoxFuture<T> = std::pin::Pin<Box<imp::DynFuture<T>>>;
 
+/// The same for a stream.
+pub type BoxStream<'a, T> = std::pin::Pin<Box<imp::DynStream<'a, T>>>;
+
 /// `dyn Trait`, with `Send + Sync` natively.
 #[cfg(not(target_family = "wasm"))]
 macro_rules! shared_dyn {
@@ -38,6 +41,7 @@ mod imp {
     impl<T: Sync + ?Sized> MaybeSync for T {}
 
     pub type DynFuture<T> = dyn Future<Output = T> + Send;
+    pub type DynStream<'a, T> = dyn futures::Stream<Item = T> + Send + 'a;
     pub type DynValue = dyn std::any::Any + Send;
 }
 
@@ -52,5 +56,6 @@ mod imp {
     impl<T: ?Sized> MaybeSync for T {}
 
     pub type DynFuture<T> = dyn Future<Output = T>;
+    pub type DynStream<'a, T> = dyn futures::Stream<Item = T> + 'a;
     pub type DynValue = dyn std::any::Any;
 }

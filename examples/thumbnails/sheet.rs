@@ -23,20 +23,15 @@ const HEAD: &str = r#"<!doctype html>
   figcaption { padding-top: .3rem }
 </style>"#;
 
-pub struct Picture {
-    pub name: OsString,
-    pub failure: Option<String>,
-}
-
 pub fn thumbnail_name(picture: &OsStr) -> OsString {
     [picture, ".png".as_ref()].into_iter().collect()
 }
 
-pub fn write(folder: &Dir, pictures: &[Picture]) -> io::Result<()> {
+pub fn write(folder: &Dir, names: &[OsString], failures: &[Option<String>]) -> io::Result<()> {
     let mut page = BufWriter::new(folder.create("index.html")?);
-    let failed = pictures.iter().filter(|picture| picture.failure.is_some()).count();
-    writeln!(page, "{HEAD}\n<h1>{} ok, {failed} failed</h1>\n<main>", pictures.len() - failed)?;
-    for Picture { name, failure } in pictures {
+    let failed = failures.iter().flatten().count();
+    writeln!(page, "{HEAD}\n<h1>{} ok, {failed} failed</h1>\n<main>", names.len() - failed)?;
+    for (name, failure) in names.iter().zip(failures) {
         let thumbnail = thumbnail_name(name);
         let link = percent_encode(thumbnail.as_encoded_bytes(), NON_ALPHANUMERIC);
         match failure {

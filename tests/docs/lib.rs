@@ -13,11 +13,13 @@ pages! {
     readme: "README.md",
     circuits: "docs/circuits.md",
     cluster: "docs/cluster.md",
+    compatibility: "docs/compatibility.md",
     configuration: "docs/configuration.md",
     guests: "docs/guests.md",
     profiling: "docs/profiling.md",
     observability: "docs/observability.md",
     security: "docs/security.md",
+    services: "docs/services.md",
     steps: "docs/steps.md",
     workers: "docs/workers.md",
 }

@@ -84,7 +84,7 @@ fn records(fields: usize, ty: &str, value: &str) -> Vec<u8> {
 }
 
 fn encoded(cbor: impl Into<Vec<u8>>) -> DynamicArgs {
-    DynamicArgs::from(Payload { cbor: cbor.into(), attachments: Vec::new() })
+    Ok(Payload { cbor: cbor.into(), attachments: Vec::new() }).into()
 }
 
 fn one_instance(config: &mut Config) {

@@ -44,6 +44,7 @@ fn thumbnails_gets_through_its_own_samples() {
             && printed.contains("\"truncated.png\": app")
     );
     assert!(printed.ends_with("\n4 ok, 2 failed\n"), "{printed}");
+    assert!(printed.lines().nth_back(1).unwrap().contains("on purpose"), "{printed}");
     for name in ["rings.png", "ripples.JPG", "waves.gif", "whorls.webp"] {
         let thumbnail = folder.path().join(format!("target/thumbnails/{name}.png"));
         assert_eq!(image::image_dimensions(thumbnail).unwrap(), (256, 192));
@@ -68,6 +69,7 @@ fn thumbnails_treats_a_folder_and_its_names_as_untrusted() {
 
     let printed = stdout(example("thumbnails").arg(&input).arg(&output));
     assert!(printed.ends_with("\n3 ok, 3 failed\n") && !printed.contains('\x1b'), "{printed}");
+    assert!(!printed.contains("on purpose"), "{printed}");
     let sheet = fs::read_to_string(output.join("index.html")).unwrap();
     assert!(
         sheet.contains("&lt;img src=x onerror")

@@ -6,6 +6,7 @@ mod shrink;
 use std::io::Cursor;
 use std::sync::Arc;
 
+use futures::TryStreamExt;
 use futures::future::try_join_all;
 use image::{ImageFormat, Rgb, RgbImage};
 use isolatch::{Bytes, Config, Host};
@@ -26,6 +27,36 @@ pub async fn two_cores(calls: usize, rounds: u64) -> Result<Comparison> {
         })
     };
     compare(on(2).await?, on(1).await?).await
+}
+
+#[derive(Clone, Copy)]
+pub enum Calls {
+    /// Each is made only when its async block is polled.
+    InBlocks,
+    Mapped,
+}
+
+/// Calls that are quick enough to run in place, made together on two threads and one by one.
+pub async fn against_a_loop(calls: Calls) -> Result<Comparison> {
+    const COUNT: usize = 2000;
+    const ROUNDS: u64 = 10_000;
+    let guest = guest(|config| config.pool.threads = Some(2)).await?;
+    let (same, wanted) = (guest.clone(), guest.call::<u64>("burn", (ROUNDS,)).await?);
+    let together = async move || {
+        let block = |_| async { guest.call::<u64>("burn", (ROUNDS,)).await };
+        let results = match calls {
+            Calls::InBlocks => try_join_all((0..COUNT).map(block)).await?,
+            Calls::Mapped => guest.map::<u64>("burn", [(ROUNDS,); COUNT]).try_collect().await?,
+        };
+        expect(results, vec![wanted; COUNT])
+    };
+    let one_by_one = async move || {
+        for _ in 0..COUNT {
+            expect(same.call::<u64>("burn", (ROUNDS,)).await?, wanted)?;
+        }
+        Ok(())
+    };
+    compare(together, one_by_one).await
 }
 
 /// A picture of 6 megapixels, with gradients, edges and grain.

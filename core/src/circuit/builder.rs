@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::graph::{Graph, Indices, NEXT, RESULT, Role};
+use super::load::Content;
 use super::run::Wiring;
 use super::turn::{BoxFn, Trigger, Turn};
 use super::{Circuit, Completion, Inputs, Latch, Latches, Load, Name, Zombie};
@@ -104,24 +105,63 @@ impl<T: MaybeSend + 'static, S: MaybeSend + 'static> Builder<T, S> {
         &mut self,
         name: impl Into<Cow<'static, str>>,
         items: impl IntoIterator<Item = I>,
-        mut load: impl FnMut(I) -> L + MaybeSend + 'static,
+        load: impl FnMut(I) -> L + MaybeSend + 'static,
     ) -> Vec<Latch<U>>
     where
         U: 'static,
         I: Clone + MaybeSend + 'static,
         L: Load<U, How>,
     {
-        let name = name.into();
-        let items: Vec<I> = items.into_iter().collect();
+        self.add_fan_out(name.into(), None, items.into_iter().collect(), load)
+    }
+
+    /// Like [`fan_out`](Self::fan_out), with at most `limit` of the latches waiting for their futures.
+    ///
+    /// The gate loads that many, and runs again to load the next each time that one gets its value or
+    /// its error. So `load` is called for an item only when its turn has come, and not at all if the
+    /// round ends first. A future that the `error` gate loads does not count against the limit.
+    ///
+    /// A `limit` of 0 counts as 1.
+    pub fn fan_out_bounded<U, I, L, How>(
+        &mut self,
+        name: impl Into<Cow<'static, str>>,
+        limit: usize,
+        items: impl IntoIterator<Item = I>,
+        load: impl FnMut(I) -> L + MaybeSend + 'static,
+    ) -> Vec<Latch<U>>
+    where
+        U: 'static,
+        I: Clone + MaybeSend + 'static,
+        L: Load<U, How>,
+    {
+        self.add_fan_out(name.into(), Some(limit.max(1)), items.into_iter().collect(), load)
+    }
+
+    fn add_fan_out<U: 'static, I: Clone + MaybeSend + 'static, L: Load<U, How>, How>(
+        &mut self,
+        name: Name,
+        limit: Option<usize>,
+        items: Vec<I>,
+        mut load: impl FnMut(I) -> L + MaybeSend + 'static,
+    ) -> Vec<Latch<U>> {
+        let (first, mut next) = (self.graph.latches.len(), 0);
         let latches: Vec<_> =
             (0..items.len()).map(|i| self.latch(format!("{name}[{i}]"))).collect();
-        let outputs = latches.clone();
         self.gate(name, (), &latches, move |gate, ()| {
-            for (&latch, item) in outputs.iter().zip(&items) {
-                gate.load(latch, load(item.clone()));
+            let mut room = 1;
+            if let Trigger::Inputs = gate.turn.trigger {
+                (next, room) = (0, limit.unwrap_or(usize::MAX));
+            }
+            while let Some(item) = items.get(next).filter(|_| room > 0) {
+                let latch = first + next;
+                next += 1;
+                let content = load(item.clone()).into_content();
+                room -= usize::from(matches!(content, Content::Future(_)));
+                gate.turn.loads.push((latch, content));
             }
             Ok(())
         });
+        self.graph.gates.last_mut().expect("it was just added").reruns = limit.is_some();
         latches
     }
 
@@ -245,7 +285,11 @@ impl<S> Gate<'_, '_, S> {
     /// In the `error` gate, the position in `latches` of the one that failed.
     pub fn failed<T>(&self, latches: &[Latch<T>]) -> Option<usize> {
         let Trigger::Error { latch: Some(index), .. } = self.turn.trigger else { return None };
-        latches.iter().position(|&latch| latch == Latch::new(self.circuit, index))
+        let failed = Latch::new(self.circuit, index);
+        // A fan-out's latches are in a row, and may be too many to search at each failure.
+        let guess = index.checked_sub(latches.first()?.id.index);
+        let guess = guess.filter(|&guess| latches.get(guess) == Some(&failed));
+        guess.or_else(|| latches.iter().position(|&latch| latch == failed))
     }
 }
 

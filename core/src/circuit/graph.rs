@@ -47,6 +47,8 @@ pub(super) struct GateSpec {
     pub inputs: Indices,
     /// Sorted.
     pub outputs: Indices,
+    /// Whether it runs again each time that a future which it loaded has ended.
+    pub reruns: bool,
 }
 
 impl Graph {
@@ -111,7 +113,7 @@ impl Graph {
             Role::Zombie => self.zombie_gate = Some(gate),
         }
         outputs.sort_unstable();
-        self.gates.push(GateSpec { name, role, inputs, outputs });
+        self.gates.push(GateSpec { name, role, inputs, outputs, reruns: false });
     }
 
     /// Describes the first defect, if there is one.

@@ -8,10 +8,15 @@ use super::round::Round;
 use super::{Completion, Latch, Load, Zombie};
 use crate::{BoxError, Error};
 
-/// What a special gate is run with.
+/// Why a gate runs.
 pub(super) enum Trigger {
     Inputs,
-    Error { error: Error, latch: Option<usize> },
+    /// A future that it loaded has ended.
+    Settled,
+    Error {
+        error: Error,
+        latch: Option<usize>,
+    },
     Complete(Completion),
     Zombie(Zombie),
 }

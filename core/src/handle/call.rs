@@ -72,23 +72,32 @@ pub fn start_call(object: Arc<dyn Object>, method: &Method, mut request: Request
 impl<R> Call<R> {
     /// Tightens `limits.timeout`.
     pub fn timeout(self, timeout: Duration) -> Self {
-        self.tighten(|limits| lower(&mut limits.timeout, timeout))
+        self.tighten(CallLimits { timeout: Some(timeout), ..CallLimits::default() })
     }
 
     /// Tightens `limits.memory` for a function, in bytes. The call then gets an instance of its own.
     pub fn memory(self, bytes: u64) -> Self {
-        self.tighten(|limits| lower(&mut limits.memory, bytes))
+        self.tighten(CallLimits { memory: Some(bytes), ..CallLimits::default() })
     }
 
     /// Tightens `limits.fuel` for a function. That must be set, since only then is the guest
     /// compiled to count it.
     pub fn fuel(self, fuel: u64) -> Self {
-        self.tighten(|limits| lower(&mut limits.fuel, fuel))
+        self.tighten(CallLimits { fuel: Some(fuel), ..CallLimits::default() })
     }
 
-    fn tighten(mut self, change: impl FnOnce(&mut CallLimits)) -> Self {
+    pub(super) fn tighten(self, limits: CallLimits) -> Self {
+        self.change(|request| request.limits = request.limits.min(limits))
+    }
+
+    /// Says that it is one of so many calls that are made side by side.
+    pub(super) fn in_batch(self, calls: usize) -> Self {
+        self.change(|request| request.batch = calls - 1)
+    }
+
+    fn change(mut self, change: impl FnOnce(&mut Request)) -> Self {
         if let State::Unsent(Ok(request), _) = self.state.get_mut() {
-            change(&mut request.limits);
+            change(request);
         }
         self
     }
@@ -122,10 +131,6 @@ impl<R> Call<R> {
             ready => ready,
         }
     }
-}
-
-fn lower<T: Ord + Copy>(limit: &mut Option<T>, to: T) {
-    *limit = Some(limit.map_or(to, |limit| limit.min(to)));
 }
 
 impl<R> Future for Call<R> {

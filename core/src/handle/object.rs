@@ -79,6 +79,17 @@ pub struct CallLimits {
     pub fuel: Option<u64>,
 }
 
+impl CallLimits {
+    /// The lower of each limit.
+    pub(super) fn min(self, other: Self) -> Self {
+        Self {
+            timeout: self.timeout.into_iter().chain(other.timeout).min(),
+            memory: self.memory.into_iter().chain(other.memory).min(),
+            fuel: self.fuel.into_iter().chain(other.fuel).min(),
+        }
+    }
+}
+
 /// How a call that has begun will end.
 pub enum Reply {
     /// It has ended.

@@ -8,9 +8,12 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::current;
-use crate::handle::{Interface, Object, Payload, RawHandle, Reader, SPAWN, call};
+use super::{Inputs, IteratorOrStream, Map, current};
+use crate::handle::{Interface, Object, Payload, RawHandle, Reader, SPAWN, call, map};
 use crate::{Args, Call, Handle, Result, Worker};
+
+/// How many calls a [`Map`] makes at once, where the size of the pool is not known.
+const CONCURRENCY: usize = 16;
 
 /// The right to call and spawn a guest's functions. It can be passed on like any handle.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,6 +31,16 @@ impl GuestHandle {
     #[doc(alias = "iCall")]
     pub fn call<R: DeserializeOwned>(&self, function: &str, args: impl Args) -> Call<R> {
         self.0.call(function, args)
+    }
+
+    /// Calls a function once for each input, 16 at a time unless [`Map::concurrency`] says otherwise.
+    /// The inputs are an iterator or a stream of tuples.
+    pub fn map<'a, R: DeserializeOwned>(
+        &self,
+        function: &str,
+        inputs: impl Inputs<Source: IteratorOrStream<'a, impl Sized>>,
+    ) -> Map<'a, R> {
+        map(self, function, inputs, CONCURRENCY).concurrency(CONCURRENCY)
     }
 
     /// Runs a function in a new isolate of its own, and gives the worker with the result.

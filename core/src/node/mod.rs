@@ -23,6 +23,7 @@ pub use store::{Contents, Store};
 pub use worker::{Exit, Remains, Status};
 
 pub use crate::address::Worker;
+pub use crate::handle::{Inputs, IteratorOrStream, Map};
 use crate::handle::{Object, Payload, RawHandle, Reader, call};
 use crate::{Bytes, Call, Handle};
 

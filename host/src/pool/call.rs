@@ -12,7 +12,7 @@ use scopeguard::{ScopeGuard, guard};
 use super::admission::Permit;
 use super::record::Record;
 use super::version::Version;
-use super::{Pool, reply};
+use super::{Pool, batch, reply};
 use crate::instance::{
     Allocation, Arguments, Budget, Callee, Caller, Isolate, IsolateState, Progress,
 };
@@ -45,6 +45,7 @@ impl Version {
         let is_quick = is_plain && code.policy.pool.in_place && self.speeds[function].suits(batch);
         let permit = Permit::request(&pool, self.lane, code, nested).map_err(refuse)?;
         let in_place = is_quick && !permit.is_queued();
+        let may_be_batched = in_place && !self.speeds[function].is_trivial();
         let wait = caller.and_then(|caller| caller.wait_on(Callee::Isolate(Weak::new())));
         let mut record = Record::new(self, function, permit, wait, context.audience);
 
@@ -65,7 +66,8 @@ impl Version {
                 Err(error) => running.cancel(error),
             }
         };
-        Ok(pool.drive(Box::pin(rest), in_place))
+        let reply = pool.drive(Box::pin(rest), in_place);
+        Ok(if may_be_batched { batch::probe(reply) } else { reply })
     }
 
     /// Counts a call that was not admitted.
@@ -230,6 +232,8 @@ async fn interrupted(pool: Pool, deadline: Deadline) -> Error {
 mod tests {
     use std::time::Duration;
 
+    use futures::StreamExt;
+    use isolatch_core::ErrorKind;
     use isolatch_core::unstable::CallLimits;
 
     use super::*;
@@ -262,6 +266,36 @@ mod tests {
     async fn a_quick_function_runs_in_place_unless_that_is_turned_off() {
         assert!(ended_in_place(true, Duration::MAX).await.iter().any(Result::is_ok));
         assert!(ended_in_place(false, Duration::MAX).await.is_empty());
+    }
+
+    /// Makes 200 calls of middling speed, and gives how many others were in the pool as each began.
+    async fn open_calls(are_joined: bool) -> Vec<usize> {
+        let mut config = Config::default();
+        (config.pool.reuse, config.pool.size, config.cache.enabled) = (1000, Some(1), false);
+        let host = Host::new(config).unwrap();
+        let guest = host.load(isolatch_guests::MATH).await.unwrap();
+        let call = async |n: i64| {
+            guest
+                .loaded()
+                .version()
+                .speeds
+                .iter()
+                .for_each(|it| it.note(Duration::from_micros(20), 0));
+            let open = host.pool().load();
+            assert_eq!(guest.call::<i64>("add", (n, 1)).await.unwrap(), n + 1);
+            open
+        };
+        call(0).await;
+        if are_joined {
+            return futures::future::join_all((0..200).map(|n| call(n))).await;
+        }
+        futures::stream::iter(0..200).then(|n| call(n)).collect().await
+    }
+
+    #[tokio::test]
+    async fn quick_calls_in_joined_async_blocks_run_side_by_side() {
+        assert!(open_calls(true).await.into_iter().max() > Some(1));
+        assert_eq!(open_calls(false).await, [0; 200]);
     }
 
     #[tokio::test]

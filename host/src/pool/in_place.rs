@@ -4,6 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::time::Duration;
 
+use super::batch;
+
 /// A call that took less than this costs less to run in place than to send to another thread.
 const QUICK: Duration = Duration::from_micros(50);
 /// One that took this long was slow by its own doing.
@@ -31,7 +33,12 @@ impl CallSpeed {
 
     /// Whether to run a call in place, though that holds up the rest of its `batch`.
     pub fn suits(&self, batch: usize) -> bool {
-        self.is_quick() && (batch < BATCH || self.is_trivial.load(Relaxed))
+        self.is_quick() && (self.is_trivial() || batch.max(batch::held()) < BATCH)
+    }
+
+    /// Whether its calls run in place even in a batch.
+    pub fn is_trivial(&self) -> bool {
+        self.is_trivial.load(Relaxed)
     }
 
     /// Notes how long a call took. Another thread would copy its `bytes` no faster.

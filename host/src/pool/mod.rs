@@ -3,6 +3,7 @@
 //! It may use `instance` and the folders before that.
 
 mod admission;
+mod batch;
 mod call;
 mod idle;
 mod in_place;

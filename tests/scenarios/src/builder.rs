@@ -1,9 +1,12 @@
 //! Circuits made at run time, and the checks on their structure.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
 use isolatch_core::circuit::{Builder, Latch, Latches};
 use isolatch_core::{Circuit, ErrorKind};
 
-use crate::probe::{Trace, broken, later};
+use crate::probe::{Trace, after_polls, broken, later, never};
 
 fn gather(items: Vec<u32>) -> Circuit<Vec<u32>> {
     let mut circuit = Circuit::builder("gather");
@@ -25,6 +28,71 @@ pub async fn a_fan_out_is_gathered_in_order() {
 
 pub async fn an_empty_fan_out_gathers_nothing() {
     assert!(gather(Vec::new()).await.unwrap().is_empty());
+}
+
+pub async fn a_bounded_fan_out_keeps_just_so_many_running_in_each_round() {
+    for (limit, most) in [(0, 1), (1, 1), (7, 7), (usize::MAX, 100)] {
+        let running = Arc::new(AtomicU32::new(0));
+        let mut circuit = Circuit::builder_with("bounded", Vec::new());
+        let (result, next) = (circuit.result(), circuit.next());
+        let seen: Vec<Latch<u32>> =
+            circuit.fan_out_bounded("seen", limit, 0..100, move |n: u32| {
+                let (running, seen) = (running.clone(), running.fetch_add(1, Relaxed) + 1);
+                async move {
+                    after_polls(n % 5).await;
+                    running.fetch_sub(1, Relaxed);
+                    seen
+                }
+            });
+        circuit.gate("twice", seen, (result, next), move |gate, seen: Vec<u32>| {
+            gate.state().push((seen.len(), seen.into_iter().max()));
+            match gate.state().clone() {
+                rounds if rounds.len() == 2 => gate.load(result, rounds),
+                _ => gate.load(next, ()),
+            }
+            Ok(())
+        });
+        let rounds: Vec<(usize, Option<u32>)> = circuit.build().unwrap().await.unwrap();
+        assert_eq!(rounds, [(100, Some(most)); 2]);
+    }
+}
+
+pub async fn a_bounded_fan_out_goes_on_past_values_errors_and_a_slow_item() {
+    let mut circuit = Circuit::<(Vec<u32>, Vec<u32>)>::builder("mixed");
+    let (result, trace) = (circuit.result(), Trace::default());
+    let values: Vec<Latch<u32>> = circuit.fan_out_bounded("value", 2, 0..5, |n: u32| n);
+    let ended = trace.clone();
+    let items: Vec<Latch<u32>> = circuit.fan_out_bounded("item", 2, 0..6, move |n: u32| {
+        let ended = ended.clone();
+        async move {
+            after_polls(if n == 0 { 1000 } else { 1 }).await;
+            ended.note(n);
+            if n % 2 == 1 { broken("odd").await } else { Ok(n) }
+        }
+    });
+    circuit.gate("collect", (values, items.clone()), result, move |gate, all| {
+        gate.load(result, all);
+        Ok(())
+    });
+    circuit.on_error(items.clone(), move |gate, _| {
+        gate.load(items[gate.failed(&items).unwrap()], 9);
+        Ok(())
+    });
+    let all = circuit.build().unwrap().await.unwrap();
+    assert_eq!(all, (vec![0, 1, 2, 3, 4], vec![0, 9, 2, 9, 4, 9]));
+    assert_eq!(trace.events(), ["1", "2", "3", "4", "5", "0"]);
+}
+
+pub async fn a_bounded_fan_out_loads_nothing_once_its_circuit_has_failed() {
+    let (mut circuit, trace) = (Circuit::<()>::builder("failing"), Trace::default());
+    let (result, loaded) = (circuit.result(), trace.clone());
+    let items: Vec<Latch<u32>> = circuit.fan_out_bounded("item", 2, 0..6, move |n: u32| {
+        loaded.note(n);
+        async move { if n == 1 { later(broken("one")).await.await } else { Ok(never().await) } }
+    });
+    circuit.gate("collect", items, result, |_, _| Ok(()));
+    assert_eq!(circuit.build().unwrap().await.unwrap_err().latch(), Some("item[1]"));
+    assert_eq!(trace.events(), ["0", "1"]);
 }
 
 pub async fn gates_share_state_across_rounds() {

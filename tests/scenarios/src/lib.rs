@@ -53,6 +53,9 @@ macro_rules! with_scenarios {
             builder {
                 a_fan_out_is_gathered_in_order,
                 an_empty_fan_out_gathers_nothing,
+                a_bounded_fan_out_keeps_just_so_many_running_in_each_round,
+                a_bounded_fan_out_goes_on_past_values_errors_and_a_slow_item,
+                a_bounded_fan_out_loads_nothing_once_its_circuit_has_failed,
                 gates_share_state_across_rounds,
                 the_error_gate_knows_which_item_failed,
                 loading_an_undeclared_output_fails_the_gate,

@@ -150,7 +150,7 @@ impl Run {
             return Poll::Ready(self.settle(settled));
         }
         if let Some(gate) = self.round.next_gate() {
-            return Poll::Ready(self.run_plain_gate(gate));
+            return Poll::Ready(self.run_plain_gate(gate, Trigger::Inputs));
         }
         let settled = match self.round.poll_fresh() {
             Some(Poll::Ready(settled)) => Some(settled),
@@ -177,9 +177,9 @@ impl Run {
     }
 
     #[inline]
-    fn run_plain_gate(&mut self, gate: usize) -> Flow {
+    fn run_plain_gate(&mut self, gate: usize, trigger: Trigger) -> Flow {
         let mut loads = Loads::new();
-        match self.call_gate(gate, Trigger::Inputs, &mut loads) {
+        match self.call_gate(gate, trigger, &mut loads) {
             Ok(()) => self.apply(gate, &mut loads),
             Err(error) => self.raise(error, gate, None),
         }
@@ -226,13 +226,17 @@ impl Run {
     #[inline]
     fn settle(&mut self, (Origin { gate, latch }, outcome): Settled) -> Flow {
         match outcome {
-            Ok(value) => self.fill(latch, value),
+            Ok(value) => self.fill(latch, value)?,
             Err(error) => {
                 self.report_latch(latch, Err(&error), false);
                 self.round.release(latch);
-                self.raise(error, gate, Some(latch))
+                self.raise(error, gate, Some(latch))?;
             }
         }
+        if self.graph.gates[gate].reruns {
+            return self.run_plain_gate(gate, Trigger::Settled);
+        }
+        Continue(())
     }
 
     #[inline]

@@ -65,9 +65,9 @@ impl DynamicArgs {
     }
 }
 
-impl From<Payload> for DynamicArgs {
-    fn from(encoded: Payload) -> Self {
-        Self(Ok(encoded))
+impl From<Result<Payload>> for DynamicArgs {
+    fn from(encoded: Result<Payload>) -> Self {
+        Self(encoded)
     }
 }
 

@@ -1,0 +1,194 @@
+//! One function, called for each of many inputs.
+
+mod inputs;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::future::{Join, Ready, join, ready};
+use futures::stream::{self, FusedStream, FuturesUnordered};
+use futures::{Stream, StreamExt};
+pub use inputs::{Inputs, IteratorOrStream};
+use serde::de::DeserializeOwned;
+
+use super::{Call, CallLimits, Handle, Payload, RawHandle, call};
+use crate::Result;
+use crate::error::RawError;
+use crate::send::BoxStream;
+
+/// For each call that can run at once, how many inputs are in hand by default.
+const IN_HAND_PER_SLOT: usize = 8;
+/// The most calls that are made ahead of a free slot. It is well within `limits.nested_calls`.
+const MOST_AHEAD: usize = 128;
+/// No call starts while results of this size wait, nor ahead of a slot while arguments of it do.
+const BYTES_IN_HAND: usize = 64 << 20;
+/// What each name on an error's path or backtrace counts as.
+const NAME: usize = 512;
+
+/// The results of calling a function once for each input, as a `Stream`. Each is a `Result`, and an
+/// error does not end the stream.
+///
+/// The calls run side by side, and their results come in the order of the inputs. An input is *in
+/// hand* from when it is taken until its result is yielded. The number of those is bounded, and so
+/// are their bytes, so the inputs may be endless.
+///
+/// # Cancel safety
+///
+/// Dropping it cancels its calls. Dropping the future of `next` loses nothing.
+#[must_use = "streams do nothing unless polled"]
+pub struct Map<'a, R> {
+    /// Each with its input's index and size. It gives its result's size too.
+    running: FuturesUnordered<Join<Ready<(usize, usize)>, Call<(usize, R)>>>,
+    /// The outcomes that have not been yielded, with their sizes.
+    finished: BTreeMap<usize, (usize, Result<R>)>,
+    /// `None` once they have ended.
+    inputs: Option<BoxStream<'a, Result<Payload>>>,
+    guest: Handle,
+    function: String,
+    limits: CallLimits,
+    /// How many calls can run at once, and how many may be open.
+    slots: usize,
+    concurrency: usize,
+    in_hand: Option<usize>,
+    taken: usize,
+    yielded: usize,
+    argument_bytes: usize,
+    result_bytes: usize,
+}
+
+/// Makes a [`Map`] for a guest of which `slots` calls can run at once. A few more are made, to wait
+/// in its queue, so that no slot stays empty while a result makes its way back.
+pub fn map<'a, R>(
+    guest: &impl RawHandle,
+    function: &str,
+    inputs: impl Inputs<Source: IteratorOrStream<'a, impl Sized>>,
+    slots: usize,
+) -> Map<'a, R> {
+    Map {
+        running: FuturesUnordered::new(),
+        finished: BTreeMap::new(),
+        inputs: Some(inputs.into_source().into_payloads()),
+        guest: Handle::from_object(guest.object().clone()),
+        function: function.to_owned(),
+        limits: CallLimits::default(),
+        slots,
+        concurrency: slots.saturating_mul(IN_HAND_PER_SLOT).min(MOST_AHEAD).max(slots),
+        in_hand: None,
+        taken: 0,
+        yielded: 0,
+        argument_bytes: 0,
+        result_bytes: 0,
+    }
+}
+
+impl<'a, R: DeserializeOwned> Map<'a, R> {
+    /// Sets how many calls may be open at once, running or queued. 0 counts as 1.
+    pub fn concurrency(self, calls: usize) -> Self {
+        Self { slots: calls.max(1), concurrency: calls.max(1), ..self }
+    }
+
+    /// Sets how many inputs may be in hand. It is 8 for each call that can run at once, unless this
+    /// is called. 0 counts as 1.
+    pub fn in_hand(self, inputs: usize) -> Self {
+        Self { in_hand: Some(inputs.max(1)), ..self }
+    }
+
+    /// Tightens `limits.timeout` for each call.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        self.tighten(CallLimits { timeout: Some(timeout), ..CallLimits::default() })
+    }
+
+    /// Tightens `limits.memory` for each call, in bytes.
+    pub fn memory(self, bytes: u64) -> Self {
+        self.tighten(CallLimits { memory: Some(bytes), ..CallLimits::default() })
+    }
+
+    /// Tightens `limits.fuel` for each call.
+    pub fn fuel(self, fuel: u64) -> Self {
+        self.tighten(CallLimits { fuel: Some(fuel), ..CallLimits::default() })
+    }
+
+    /// Yields each result as soon as it is there, with the index of its input.
+    pub fn unordered(mut self) -> impl Stream<Item = (usize, Result<R>)> + Unpin {
+        stream::poll_fn(move |cx| self.poll_result(cx, false))
+    }
+
+    fn tighten(self, limits: CallLimits) -> Self {
+        Self { limits: self.limits.min(limits), ..self }
+    }
+
+    fn poll_result(
+        &mut self,
+        cx: &mut Context<'_>,
+        in_order: bool,
+    ) -> Poll<Option<(usize, Result<R>)>> {
+        self.take_inputs(cx);
+        while let Poll::Ready(Some(((index, bytes), outcome))) = self.running.poll_next_unpin(cx) {
+            let finished = match outcome {
+                Ok((size, value)) => (size, Ok(value)),
+                Err(mut error) => (error.details().size(NAME), Err(error)),
+            };
+            self.argument_bytes -= bytes;
+            self.result_bytes += finished.0;
+            self.finished.insert(index, finished);
+            self.take_inputs(cx);
+        }
+        let has_ended = self.is_terminated();
+        match self.finished.first_entry().filter(|it| !in_order || *it.key() == self.yielded) {
+            Some(next) => {
+                let (index, (bytes, outcome)) = next.remove_entry();
+                self.result_bytes -= bytes;
+                self.yielded += 1;
+                Poll::Ready(Some((index, outcome)))
+            }
+            None if has_ended => Poll::Ready(None),
+            None => Poll::Pending,
+        }
+    }
+
+    /// Makes a call of each input that is there, while there is room for it.
+    fn take_inputs(&mut self, cx: &mut Context<'_>) {
+        let in_hand = self.in_hand.unwrap_or(self.slots.saturating_mul(IN_HAND_PER_SLOT));
+        while self.taken - self.yielded < in_hand
+            && self.result_bytes < BYTES_IN_HAND
+            && self.running.len() < self.concurrency
+            && (self.running.len() < self.slots || self.argument_bytes < BYTES_IN_HAND)
+            && let Some(Poll::Ready(input)) = self.inputs.as_mut().map(|it| it.poll_next_unpin(cx))
+        {
+            let Some(arguments) = input else { return self.inputs = None };
+            let bytes = arguments.as_ref().map_or(0, Payload::size);
+            let decode = |result: Payload| Ok((result.size(), result.into_result()?));
+            let call = call(&self.guest, self.function.clone(), arguments, decode);
+            let call = call.tighten(self.limits).in_batch(self.concurrency.min(in_hand));
+            self.running.push(join(ready((self.taken, bytes)), call));
+            self.argument_bytes += bytes;
+            self.taken += 1;
+        }
+    }
+}
+
+// A result is never pinned.
+impl<R> Unpin for Map<'_, R> {}
+
+impl<R: DeserializeOwned> Stream for Map<'_, R> {
+    type Item = Result<R>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<R>>> {
+        self.get_mut().poll_result(cx, true).map(|next| next.map(|(_, outcome)| outcome))
+    }
+}
+
+impl<R: DeserializeOwned> FusedStream for Map<'_, R> {
+    fn is_terminated(&self) -> bool {
+        self.inputs.is_none() && self.yielded == self.taken
+    }
+}
+
+impl<R> fmt::Debug for Map<'_, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Map").field("function", &self.function).finish_non_exhaustive()
+    }
+}
