@@ -98,8 +98,7 @@ impl Map {
     }
 }
 
-/// `map` makes only as many calls as there are slots. One may still have to queue, since a call that
-/// timed out keeps its slot for `limits.grace`, and that is no overload.
+/// `map` bounds its calls itself, so one that has to wait for a slot is no overload.
 fn unbound_queues(config: &mut Config) {
     (config.pool.queue, config.pool.queue_timeout) = (None, None);
     for guest in config.guests.values_mut() {

@@ -32,8 +32,8 @@ pub struct Target {
 pub struct Callee<'a> {
     /// The guest as it was loaded here, wherever it runs.
     pub guest: Guest,
-    /// How many calls can run at once.
-    slots: usize,
+    /// How many calls can run at once on a cluster's nodes, if that is where they go.
+    remote_slots: Option<usize>,
     function: &'a str,
     placed: GuestHandle,
     /// A node has limits of its own, which flags can only tighten.
@@ -51,9 +51,9 @@ impl Target {
         if options.access.url().is_some() || self.on.is_some() {
             return self.place(config, options, launcher).await;
         }
-        let (host, guest) = launcher.load(config, &self.guest).await?;
-        let (placed, slots) = (guest.clone().into(), host.pool().size());
-        Ok(Callee { guest, slots, function: &self.function, placed, timeout: None, memory: None })
+        let (_, guest) = launcher.load(config, &self.guest).await?;
+        let (function, placed) = (&self.function, guest.clone().into());
+        Ok(Callee { guest, remote_slots: None, function, placed, timeout: None, memory: None })
     }
 
     pub async fn place(
@@ -82,7 +82,14 @@ impl Target {
         }
         let slots = options.jobs.unwrap_or(nodes.iter().map(|node| node.slots as usize).sum());
         let Options { timeout, memory, .. } = *options;
-        Ok(Callee { guest, slots, function: &self.function, placed, timeout, memory })
+        Ok(Callee {
+            guest,
+            remote_slots: Some(slots),
+            function: &self.function,
+            placed,
+            timeout,
+            memory,
+        })
     }
 }
 
@@ -94,7 +101,8 @@ impl Callee<'_> {
     }
 
     pub fn map<'a>(&self, inputs: impl Stream<Item = DynamicArgs> + Send + 'a) -> Map<'a, Json> {
-        let map = self.placed.map(self.function, inputs).concurrency(self.slots);
+        let Some(slots) = self.remote_slots else { return self.guest.map(self.function, inputs) };
+        let map = self.placed.map(self.function, inputs).concurrency(slots);
         let map = self.timeout.into_iter().fold(map, Map::timeout);
         self.memory.into_iter().fold(map, Map::memory)
     }

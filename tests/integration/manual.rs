@@ -61,8 +61,12 @@ fn the_tutorial_prints_what_it_says_at_each_step() {
     let outputs: Vec<_> = blocks(&page).filter(|&(language, _)| language == "text").collect();
     assert_eq!(outputs.len(), 6);
     for (stage, (_, expected)) in outputs.into_iter().enumerate() {
-        let output = example("tutorial").current_dir(&host).arg(stage.to_string()).output().unwrap();
-        assert!(output.status.success() && output.stdout.ends_with(expected.as_bytes()), "{output:?}");
+        let output =
+            example("tutorial").current_dir(&host).arg(stage.to_string()).output().unwrap();
+        assert!(
+            output.status.success() && output.stdout.ends_with(expected.as_bytes()),
+            "{output:?}"
+        );
     }
 }
 
@@ -82,7 +86,12 @@ fn each_page_opens_with_its_purpose_and_an_example_and_is_in_the_readme() {
 fn every_link_leads_to_a_file_and_a_heading_that_are_there() {
     let anchor = |heading: &str| {
         let kept = |c: char| c.is_alphanumeric() || " -_".contains(c);
-        heading.trim_start_matches('#').trim().replace(|c| !kept(c), "").replace(' ', "-").to_lowercase()
+        heading
+            .trim_start_matches('#')
+            .trim()
+            .replace(|c| !kept(c), "")
+            .replace(' ', "-")
+            .to_lowercase()
     };
     let others = ["README.md", "CONTRIBUTING.md"].map(|name| Path::new(ROOT).join(name));
     for path in pages().into_iter().chain(others) {
@@ -91,7 +100,9 @@ fn every_link_leads_to_a_file_and_a_heading_that_are_there() {
         for link in links.filter(|link| !link.contains("://")) {
             let (file, heading) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
-            let has_heading = || prose(&read(&target)).lines().any(|it| it.starts_with('#') && anchor(it) == heading);
+            let has_heading = || {
+                prose(&read(&target)).lines().any(|it| it.starts_with('#') && anchor(it) == heading)
+            };
             assert!(target.exists() && (heading.is_empty() || has_heading()), "{link} in {path:?}");
         }
     }

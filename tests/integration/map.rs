@@ -3,9 +3,12 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use futures::channel::mpsc;
+use futures::future::ready;
 use futures::{FutureExt, SinkExt, StreamExt, TryStreamExt};
-use isolatch::ErrorKind;
 use isolatch::node::GuestHandle;
+use isolatch::observe::EventKind;
+use isolatch::{ErrorKind, Observe};
+use tokio::task::unconstrained;
 
 use crate::support::{FOREVER, SOON, at_rest, fails, subject, subject_with, until};
 
@@ -65,7 +68,7 @@ async fn unordered_results_come_as_they_end_with_their_indices() {
 
 #[tokio::test]
 async fn only_so_many_inputs_are_taken_behind_a_slow_one() {
-    for (in_hand, expected) in [(None, 32), (Some(5), 5), (Some(0), 1)] {
+    for (in_hand, expected) in [(None, 128), (Some(5), 5), (Some(0), 1)] {
         let (host, guest) = subject_with(|config| config.pool.size = Some(4)).await;
         let taken = AtomicUsize::new(0);
         let inputs = (0..).map(|n| ("nap", if n == 0 { FOREVER } else { 0 }));
@@ -82,36 +85,68 @@ async fn only_so_many_inputs_are_taken_behind_a_slow_one() {
 }
 
 #[tokio::test]
-async fn large_results_and_large_arguments_lower_that_number() {
-    const LARGE: usize = 24 << 20;
-    let (host, guest) = subject_with(|config| config.pool.size = Some(2)).await;
+async fn no_call_starts_while_large_results_wait_whether_or_not_it_is_polled() {
+    for is_polled in [true, false] {
+        let (host, guest) = subject_with(|config| config.pool.size = Some(2)).await;
+        let inputs = (0..).map(|n| (if n == 0 { FOREVER } else { 0 }, 24 << 20));
+        let mut zeros = guest.map::<Vec<u8>>("zeros_later", inputs);
+        let mut poll = || assert!(unconstrained(zeros.next()).now_or_never().is_none());
+        poll();
+        until(|| {
+            is_polled.then(&mut poll);
+            host.pool().stats().succeeded >= 3
+        })
+        .await;
+        // The other slot is free, for as long as these take.
+        let others = 20;
+        for _ in 0..others {
+            guest.call::<String>("nap", ("other", 1)).await.unwrap();
+        }
+        assert!(host.pool().stats().succeeded - others <= 4);
+    }
+}
+
+#[tokio::test]
+async fn large_arguments_are_not_taken_far_ahead() {
+    let (_host, guest) = subject_with(|config| config.pool.size = Some(2)).await;
     let taken = AtomicUsize::new(0);
-    let count = |_: &_| _ = taken.fetch_add(1, Relaxed);
-
-    let inputs = (0..).map(|n| (if n == 0 { FOREVER } else { 0 }, LARGE)).inspect(count);
-    let mut zeros = guest.map::<Vec<u8>>("zeros_later", inputs).concurrency(2);
-    until(|| zeros.next().now_or_never().is_none() && host.pool().stats().succeeded == 3).await;
-    assert!(zeros.next().now_or_never().is_none());
-    assert_eq!(taken.swap(0, Relaxed), 4);
-    drop(zeros);
-
-    let inputs = std::iter::repeat_with(|| ("a".repeat(LARGE), FOREVER));
+    let inputs = std::iter::repeat_with(|| ("a".repeat(24 << 20), FOREVER));
     let mut naps = guest.map::<String>("nap", inputs.inspect(|_| _ = taken.fetch_add(1, Relaxed)));
     assert!(naps.next().now_or_never().is_none());
     assert_eq!(taken.load(Relaxed), 3);
 }
 
 #[tokio::test]
+async fn large_results_all_arrive_in_order() {
+    let guest = subject().await;
+    let sizes: Vec<usize> = (0..12).map(|n| (20 << 20) + n).collect();
+    let inputs =
+        sizes.iter().enumerate().map(|(n, &size)| (if n % 6 == 0 { 300 } else { 0 }, size));
+    let zeros = guest.map::<Vec<u8>>("zeros_later", inputs).map_ok(|zeros| zeros.len());
+    assert_eq!(zeros.try_collect::<Vec<_>>().await.unwrap(), sizes);
+}
+
+#[tokio::test]
+async fn a_listener_hears_each_call_and_the_host_may_be_dropped_first() {
+    let sums = subject().await.map::<i64>("add", (0..50).map(|n| (n, 1)));
+    let (count, events) = sums.count().spy();
+    assert_eq!(count.await, 50);
+    let timed = events.filter(|event| ready(matches!(event.kind, EventKind::Timed { .. })));
+    let names: Vec<_> = timed.map(|event| event.scope.name().to_owned()).collect().await;
+    assert_eq!(names, ["subject.add"; 50]);
+}
+
+#[tokio::test]
 async fn every_slot_is_used_and_dropping_it_cancels_them_all() {
-    for (concurrency, running, queued) in [(None, 4, 28), (Some(3), 3, 0)] {
+    for (concurrency, running) in [(None, 4), (Some(3), 3)] {
         let (host, guest) = subject_with(|config| config.pool.size = Some(4)).await;
         let spins = guest.map::<()>("spin", std::iter::repeat(("spin",)));
         let mut spins = concurrency.into_iter().fold(spins, |it, calls| it.concurrency(calls));
         let load = || (host.pool().stats().running, host.pool().stats().queued);
-        until(|| spins.next().now_or_never().is_none() && load() == (running, queued)).await;
+        until(|| spins.next().now_or_never().is_none() && load() == (running, 0)).await;
         drop(spins);
         let failed = at_rest(&host).await.failed;
-        assert_eq!(failed, [(ErrorKind::Cancelled, (running + queued) as u64)].into());
+        assert_eq!(failed, [(ErrorKind::Cancelled, running as u64)].into());
     }
 }
 

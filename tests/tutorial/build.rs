@@ -14,14 +14,18 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             writeln!(modules, "mod stage{stage} {{ pub fn run() {{ main().unwrap() }}\n{host} }}")?;
             runs.push(format!("stage{stage}::run"));
         }
-        let Some((place, code)) = block.strip_prefix("rust\n// ").and_then(|it| it.split_once('\n')) else {
+        let Some((place, code)) =
+            block.strip_prefix("rust\n// ").and_then(|it| it.split_once('\n'))
+        else {
             continue;
         };
         host = match place {
             "plugin/src/lib.rs" => host,
             "host/src/main.rs" => code.to_owned(),
             "Below `main`" => host + code,
-            "At the end of `main`, above `Ok(())`" => host.replace("    Ok(())\n", &format!("{code}    Ok(())\n")),
+            "At the end of `main`, above `Ok(())`" => {
+                host.replace("    Ok(())\n", &format!("{code}    Ok(())\n"))
+            }
             "In place of the first line of `main`" => {
                 let first = host.lines().skip_while(|line| !line.contains("fn main")).nth(1);
                 host.replace(first.ok_or("there is no `main` yet")?, code)

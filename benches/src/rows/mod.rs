@@ -43,8 +43,8 @@ rows! {
     "circuit-growth", 1.3: circuits::growth();
     "two-cores", 0.56: throughput::two_cores(16, 1_000_000);
     "two-cores-fresh", 0.7: throughput::two_cores(2000, 0);
-    "two-cores-blocks", 0.8: throughput::against_a_loop(Calls::InBlocks);
-    "two-cores-map", 0.8: throughput::against_a_loop(Calls::Mapped);
+    "two-cores-blocks", 0.85: throughput::against_a_loop(Calls::InBlocks);
+    "two-cores-map", 0.85: throughput::against_a_loop(Calls::Mapped);
     "thumbnails", 2.0: throughput::thumbnails();
     "profiler", 1.1: circuits::profiler();
     "remote-call", 1.3: workers::remote_call();

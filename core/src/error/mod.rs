@@ -58,9 +58,9 @@ pub struct Details {
 }
 
 impl Details {
-    /// About how much memory the error takes, if no name in it is longer than `longest_name`.
-    pub fn size(&self, longest_name: usize) -> usize {
-        let names = (self.path.len() + self.backtrace.len()) * longest_name;
+    /// About how much memory the error takes. Each name counts as the longest that a guest can send.
+    pub fn size(&self) -> usize {
+        let names = (self.path.len() + self.backtrace.len()) * 512;
         self.message.len() + self.output.len() + self.value.as_ref().map_or(0, Bytes::len) + names
     }
 }

@@ -40,7 +40,7 @@ impl GuestHandle {
         function: &str,
         inputs: impl Inputs<Source: IteratorOrStream<'a, impl Sized>>,
     ) -> Map<'a, R> {
-        map(self, function, inputs, CONCURRENCY).concurrency(CONCURRENCY)
+        map(self, function, inputs, CONCURRENCY, Arc::default()).concurrency(CONCURRENCY)
     }
 
     /// Runs a function in a new isolate of its own, and gives the worker with the result.

@@ -11,8 +11,8 @@ pub mod new;
 pub use crate::error::{Details, RawError, log_unreceived};
 pub use crate::handle::payload::with_value;
 pub use crate::handle::{
-    Attachment, CallLimits, Caller, Context, METHODS, Method, Object, Payload, RawHandle, Reader,
-    Reply, Request, SPAWN, Signature, call, map, on_behalf_of, start_call,
+    Attachment, Backlog, CallLimits, Caller, Context, Counted, METHODS, Method, Object, Payload,
+    RawHandle, Reader, Reply, Request, SPAWN, Signature, call, map, on_behalf_of, start_call,
 };
 #[cfg(not(target_family = "wasm"))]
 pub use crate::node::current::register;

@@ -76,7 +76,7 @@ section! {
         events: u64 = 100_000, Count(0, 1 << 32);
         /// Calls that a worker's inbox holds. Further callers wait.
         inbox: usize = 1024, Count(1, 1 << 20);
-        /// The percentage that a guest may hold of the mappings, address space and descriptors that other guests leave.
+        /// A guest's share, in percent, of the mappings, address space and descriptors that other guests leave free.
         share: Option<usize> = None, Or("auto", Count(1, 100));
         /// Threads on which a guest's files are read and its names looked up, at once.
         blocking_threads: usize = 64, Count(1, 4096);
@@ -131,7 +131,7 @@ section! {
     CacheConfig {
         /// Whether compiled code is kept on disk.
         enabled: bool = true, Flag;
-        /// Where. Nobody else may be able to write there. "auto" is under the user's cache directory.
+        /// The directory for it, which nobody else may be able to write to. "auto" is under the user's cache directory.
         directory: Option<PathBuf> = None, Or("auto", Directory);
         /// Past this size, the entries that were used longest ago are removed.
         size: u64 = GIB, Size(MIB, 1024 * GIB);

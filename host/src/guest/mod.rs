@@ -2,13 +2,14 @@
 //! folders before that.
 
 mod loaded;
+mod map;
 mod supervisor;
 
 use std::fmt;
 use std::sync::Arc;
 
-use isolatch_core::node::{GuestHandle, Inputs, IteratorOrStream, Map, Spawn};
-use isolatch_core::unstable::{Payload, RawHandle, call, map};
+use isolatch_core::node::{GuestHandle, Spawn};
+use isolatch_core::unstable::{Payload, RawHandle, call};
 use isolatch_core::{Args, Call, Handle, Interface, Result};
 use loaded::HostedGuest;
 pub use loaded::LoadedGuest;
@@ -70,32 +71,6 @@ impl Guest {
     #[doc(alias = "iCall")]
     pub fn call<R: DeserializeOwned>(&self, function: &str, args: impl Args) -> Call<R> {
         call(&self.handle, function.to_owned(), Payload::of_arguments(args), Payload::into_result)
-    }
-
-    /// Calls a function once for each input, on every core, and gives the results in order.
-    ///
-    /// The inputs are an iterator or a stream of tuples. They are taken only as there is room, so
-    /// there may be any number. [`Map`] has the bounds.
-    ///
-    /// ```
-    /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
-    /// # let math = isolatch::Host::new(Default::default())?.load(isolatch_guests::MATH).await?;
-    /// use futures::TryStreamExt;
-    ///
-    /// let sums = math.map::<i64>("add", (1..=3).map(|n| (n, 10)));
-    /// assert_eq!(sums.try_collect::<Vec<_>>().await?, [11, 12, 13]);
-    /// # isolatch::Result::<()>::Ok(()) }).unwrap();
-    /// ```
-    pub fn map<'a, R: DeserializeOwned>(
-        &self,
-        function: &str,
-        inputs: impl Inputs<Source: IteratorOrStream<'a, impl Sized>>,
-    ) -> Map<'a, R> {
-        let (slots, pool) = (self.inner.host.pool().size(), &self.code().policy.pool);
-        let results = map(&self.handle, function, inputs, slots);
-        // A queue that has a bound could refuse the calls that are made ahead of a slot.
-        let may_queue = pool.queue.is_none() && pool.queue_timeout.is_none();
-        if may_queue { results } else { results.concurrency(slots) }
     }
 
     /// Runs a function in a new isolate of its own, and gives the [`Worker`](crate::Worker) with the result.

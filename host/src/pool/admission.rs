@@ -16,8 +16,7 @@ use super::lending::Lender;
 use super::queue::{Admitted, Arrival, Lane, Pick, Queue, Waiter};
 use super::stats::{Stats, Totals};
 use crate::config::Policy;
-use crate::instance::{Code, IsolateState, NestedPermit};
-use crate::stats::{Level, Meters};
+use crate::instance::{IsolateState, NestedPermit};
 
 pub struct Admission {
     size: usize,
@@ -137,11 +136,9 @@ pub struct Permit {
     pool: Pool,
     claim: Claim,
     /// Until the call says otherwise, it was cancelled.
-    failure: Option<ErrorKind>,
-    waited: Option<Duration>,
-    ran: Option<Duration>,
-    /// With its place in the gauge of queued calls, or of running ones.
-    meters: Option<(Arc<Meters>, Level)>,
+    pub failure: Option<ErrorKind>,
+    pub waited: Option<Duration>,
+    pub ran: Option<Duration>,
 }
 
 enum Claim {
@@ -163,24 +160,15 @@ impl Permit {
     pub fn request(
         pool: &Pool,
         lane: Lane,
-        code: &Code,
+        policy: &Policy,
         nested: Option<NestedPermit>,
     ) -> Result<Self> {
-        let mut permit = match nested {
-            Some(_nested) => {
-                pool.0.admission.state.lock().nested += 1;
-                Self::new(pool, Claim::Nested { _nested })
-            }
-            None => Self::take(pool, lane, &code.policy)?,
-        };
-        let gauge = if permit.is_queued() { &code.meters.queued } else { &code.meters.running };
-        permit.meters = Some((code.meters.clone(), Level::of(gauge, 1)));
-        Ok(permit)
-    }
-
-    fn take(pool: &Pool, lane: Lane, policy: &Policy) -> Result<Self> {
         let admission = &pool.0.admission;
         let mut state = admission.state.lock();
+        if let Some(_nested) = nested {
+            state.nested += 1;
+            return Ok(Self::new(pool, Claim::Nested { _nested }));
+        }
         if state.closed {
             bail!(Cancelled, "the host has shut down");
         }
@@ -212,7 +200,7 @@ impl Permit {
     fn new(pool: &Pool, claim: Claim) -> Self {
         let waited = matches!(claim, Claim::Slot).then_some(Duration::ZERO);
         let failure = Some(ErrorKind::Cancelled);
-        Self { pool: pool.clone(), claim, failure, waited, ran: None, meters: None }
+        Self { pool: pool.clone(), claim, failure, waited, ran: None }
     }
 
     pub fn is_queued(&self) -> bool {
@@ -248,23 +236,12 @@ impl Permit {
             Some(Ok(Admitted::Loan)) => Claim::Loan(arrival),
             _ => Claim::Slot,
         };
-        self.meters.iter_mut().for_each(|(meters, level)| *level = Level::of(&meters.running, 1));
         Ok(())
-    }
-
-    /// Says how the call ended, and how long it ran if it did.
-    pub fn record(&mut self, failure: Option<ErrorKind>, ran: Option<Duration>) {
-        (self.failure, self.ran) = (failure, ran);
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        if let Some((meters, _level)) = self.meters.take() {
-            meters.functions.count(self.failure);
-            self.waited.into_iter().for_each(|waited| meters.queueing_time.record(waited));
-            self.ran.into_iter().for_each(|ran| meters.running_time.record(ran));
-        }
         let admission = &self.pool.0.admission;
         let mut state = admission.state.lock();
         state.totals.count(self.failure);
@@ -315,7 +292,7 @@ mod tests {
     }
 
     fn take(pool: &Pool, lane: Lane) -> Permit {
-        Permit::take(pool, lane, &crate::Config::default().policy(None)).unwrap()
+        Permit::request(pool, lane, &crate::Config::default().policy(None), None).unwrap()
     }
 
     #[tokio::test]

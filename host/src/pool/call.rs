@@ -43,7 +43,7 @@ impl Version {
         // Admit. Waking another thread would take longer than a quick call, which begins on this one.
         let is_plain = nested.is_none() && worker.is_none();
         let is_quick = is_plain && code.policy.pool.in_place && self.speeds[function].suits(batch);
-        let permit = Permit::request(&pool, self.lane, code, nested).map_err(refuse)?;
+        let permit = Permit::request(&pool, self.lane, &code.policy, nested).map_err(refuse)?;
         let in_place = is_quick && !permit.is_queued();
         let may_be_batched = in_place && !self.speeds[function].is_trivial();
         let wait = caller.and_then(|caller| caller.wait_on(Callee::Isolate(Weak::new())));
@@ -51,7 +51,7 @@ impl Version {
 
         let rest = async move {
             if !in_place {
-                record.admitted().await?;
+                Box::pin(record.admitted()).await?;
             }
             // Take an instance, and run. If this future is dropped meanwhile, the call is cancelled.
             let running = Running::start(record, arguments, budget, worker)?;
@@ -110,14 +110,14 @@ fn dropped() -> Error {
 struct Running {
     // Dropped before the permit, so that its memory is free when its slot is.
     isolate: Isolate,
-    record: Record,
+    record: Box<Record>,
     is_reusable: bool,
     deadline: Deadline,
 }
 
 impl Running {
     fn start(
-        mut record: Record,
+        mut record: Box<Record>,
         arguments: Arguments,
         mut budget: Budget,
         worker: Option<RegisterWorker>,

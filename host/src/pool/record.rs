@@ -12,9 +12,12 @@ use isolatch_core::{Error, Result};
 use super::admission::Permit;
 use super::version::Version;
 use crate::instance::{Isolate, Progress, Wait};
+use crate::stats::{Level, Meters};
 
 /// A call's claim on the pool, and what is counted and reported when it ends.
 pub struct Record {
+    /// Its place in the gauge of queued calls, or of running ones.
+    level: Level,
     pub permit: Permit,
     pub version: Arc<Version>,
     pub function: usize,
@@ -35,28 +38,45 @@ struct Stopwatch {
 }
 
 impl Record {
+    /// It is boxed, since a call moves it several times.
     pub fn new(
         version: Arc<Version>,
         function: usize,
         permit: Permit,
         wait: Option<Wait>,
         audience: Option<Audience>,
-    ) -> Self {
+    ) -> Box<Self> {
         audience.iter().filter(|_| permit.is_queued()).for_each(|it| it.emit(EventKind::Queued));
         let stopwatch = audience.map(|audience| {
             let (made, (isolate, timing)) = (Instant::now(), Default::default());
             Box::new(Stopwatch { audience, made, isolate, timing })
         });
-        Self { permit, version, function, bytes: 0, started: None, stopwatch, wait }
+        let Meters { queued, running, .. } = &*version.code.meters;
+        let level = Level::of(if permit.is_queued() { queued } else { running }, 1);
+        Box::new(Self {
+            level,
+            permit,
+            version,
+            function,
+            bytes: 0,
+            started: None,
+            stopwatch,
+            wait,
+        })
     }
 
     pub async fn admitted(&mut self) -> Result<()> {
+        let was_queued = self.permit.is_queued();
         let admitted = tokio::select! {
             biased;
             error = self.version.pool.stopped() => Err(error),
             admitted = self.permit.admitted(self.version.code.policy.pool.queue_timeout) => admitted,
         };
-        admitted.map_err(|error| self.fail(error))
+        admitted.map_err(|error| self.fail(error))?;
+        if was_queued {
+            self.level = Level::of(&self.version.code.meters.running, 1);
+        }
+        Ok(())
     }
 
     pub fn start(&mut self, isolate: &Isolate, started: Instant) {
@@ -83,7 +103,7 @@ impl Record {
 
     /// For a call that has not started.
     pub fn fail(&mut self, error: Error) -> Error {
-        self.permit.record(Some(error.kind()), None);
+        self.permit.failure = Some(error.kind());
         self.locate(error)
     }
 
@@ -97,12 +117,23 @@ impl Record {
         }
         let bytes = self.bytes + outcome.as_ref().map_or(0, Payload::size);
         self.version.speeds[self.function].note(ran, bytes);
-        self.permit.record(outcome.as_ref().err().map(Error::kind), Some(ran));
+        (self.permit.failure, self.permit.ran) =
+            (outcome.as_ref().err().map(Error::kind), Some(ran));
         outcome.map_err(|error| self.locate(error))
     }
 
     fn locate(&self, error: Error) -> Error {
         let code = &self.version.code;
         code.locate(error, code.functions[self.function].name())
+    }
+}
+
+impl Drop for Record {
+    fn drop(&mut self) {
+        let (meters, Permit { failure, waited, ran, .. }) =
+            (&self.version.code.meters, &self.permit);
+        meters.functions.count(*failure);
+        waited.iter().for_each(|&waited| meters.queueing_time.record(waited));
+        ran.iter().for_each(|&ran| meters.running_time.record(ran));
     }
 }

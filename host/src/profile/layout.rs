@@ -77,12 +77,12 @@ impl Layout {
     /// its latches wait for is another.
     fn mark_critical_path(&mut self) {
         let Self { statistics, bars, .. } = self;
-        let family = |bar: &Bar| {
+        let chain = |bar: &Bar| {
             (bar.span.parent, matches!(statistics.rows[bar.row].kind, Kind::Gate | Kind::Latch))
         };
-        let mut order: Vec<_> = bars.iter().map(family).zip(0..).collect();
+        let mut order: Vec<_> = bars.iter().map(chain).zip(0..).collect();
         // Parents come before their children, so each is settled before it is asked.
-        order.sort_by_key(|&(family, id): &(_, usize)| (family, Reverse((bars[id].span.end, id))));
+        order.sort_by_key(|&(chain, id): &(_, usize)| (chain, Reverse((bars[id].span.end, id))));
         for siblings in order.chunk_by(|a, b| a.0 == b.0) {
             let parent = siblings[0].0.0.map(|parent| &bars[parent as usize]);
             if parent.is_some_and(|parent| !parent.critical) {

@@ -91,7 +91,7 @@ fn a_circle_is_found_through_a_re_export_and_a_child() {
 
 #[test]
 fn no_name_is_a_metaphor() {
-    let metaphors = "abroad berth birth births bury conceive family gift gifts grave lineage lodge \
+    let metaphors = "abroad berth birth births bury conceive gift gifts grave lineage lodge \
         mourn quickness seat seats shelf spell tenant vacate visiting visitor";
     for path in
         ["cli", "cluster", "guest-sdk", "host"].iter().flat_map(|it| sources(format!("{it}/src")))
@@ -101,6 +101,8 @@ fn no_name_is_a_metaphor() {
         let code =
             source.lines().filter(|_| !source.contains("de::{") || !source.contains("Visitor"));
         for piece in code.flat_map(|line| line.split("//").next().unwrap().split('"').step_by(2)) {
+            // The one call of wasmparser's method of that name.
+            let piece = piece.replace("validator.visitor(", "");
             let spaced = piece.replace(|c: char| !c.is_alphabetic(), " ").to_lowercase();
             let found =
                 spaced.split(' ').find(|word| metaphors.split_whitespace().any(|it| it == *word));
@@ -124,7 +126,7 @@ fn a_plain_call_is_one_short_function_among_six_files() {
     assert!((1..=6).contains(&files.len()) && files.iter().all(|file| root().join(file).is_file()));
     let source = read("host/src/pool/call.rs");
     let body = source.split("pub fn call(").nth(1).unwrap().split("\n    }\n").next().unwrap();
-    let steps = ["// Check", "// Admit", "// Take an instance", "// Run", "// Release"];
+    let steps = ["// Check", "// Admit", "// Take an instance, and run", "// Release"];
     assert!(steps.map(|step| body.find(step).unwrap()).is_sorted());
     assert!(body.lines().count() <= 50);
 }

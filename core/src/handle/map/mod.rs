@@ -1,13 +1,17 @@
 //! One function, called for each of many inputs.
 
+mod backlog;
 mod inputs;
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use backlog::BYTES_IN_HAND;
+pub use backlog::{Backlog, Counted};
 use futures::future::{Join, Ready, join, ready};
 use futures::stream::{self, FusedStream, FuturesUnordered};
 use futures::{Stream, StreamExt};
@@ -17,16 +21,14 @@ use serde::de::DeserializeOwned;
 use super::{Call, CallLimits, Handle, Payload, RawHandle, call};
 use crate::Result;
 use crate::error::RawError;
+use crate::observe::Observer;
 use crate::send::BoxStream;
 
-/// For each call that can run at once, how many inputs are in hand by default.
+/// For each slot, how many inputs may be in hand by default, so that one slow call holds up no others.
 const IN_HAND_PER_SLOT: usize = 8;
-/// The most calls that are made ahead of a free slot. It is well within `limits.nested_calls`.
-const MOST_AHEAD: usize = 128;
-/// No call starts while results of this size wait, nor ahead of a slot while arguments of it do.
-const BYTES_IN_HAND: usize = 64 << 20;
-/// What each name on an error's path or backtrace counts as.
-const NAME: usize = 512;
+/// How many calls are open by default. With fewer, quick calls would leave the host's threads waiting
+/// for the caller's.
+const OPEN: usize = 128;
 
 /// The results of calling a function once for each input, as a `Stream`. Each is a `Result`, and an
 /// error does not end the stream.
@@ -42,8 +44,8 @@ const NAME: usize = 512;
 pub struct Map<'a, R> {
     /// Each with its input's index and size. It gives its result's size too.
     running: FuturesUnordered<Join<Ready<(usize, usize)>, Call<(usize, R)>>>,
-    /// The outcomes that have not been yielded, with their sizes.
-    finished: BTreeMap<usize, (usize, Result<R>)>,
+    /// The outcomes that have not been yielded.
+    finished: BTreeMap<usize, (Counted, Result<R>)>,
     /// `None` once they have ended.
     inputs: Option<BoxStream<'a, Result<Payload>>>,
     guest: Handle,
@@ -56,16 +58,17 @@ pub struct Map<'a, R> {
     taken: usize,
     yielded: usize,
     argument_bytes: usize,
-    result_bytes: usize,
+    backlog: Arc<Backlog>,
 }
 
-/// Makes a [`Map`] for a guest of which `slots` calls can run at once. A few more are made, to wait
-/// in its queue, so that no slot stays empty while a result makes its way back.
+/// Makes a [`Map`] for a guest that runs `slots` calls at once. More are made ahead, which the guest
+/// must start in order, and only while `backlog` has room.
 pub fn map<'a, R>(
     guest: &impl RawHandle,
     function: &str,
     inputs: impl Inputs<Source: IteratorOrStream<'a, impl Sized>>,
     slots: usize,
+    backlog: Arc<Backlog>,
 ) -> Map<'a, R> {
     Map {
         running: FuturesUnordered::new(),
@@ -75,23 +78,23 @@ pub fn map<'a, R>(
         function: function.to_owned(),
         limits: CallLimits::default(),
         slots,
-        concurrency: slots.saturating_mul(IN_HAND_PER_SLOT).min(MOST_AHEAD).max(slots),
+        concurrency: slots.max(OPEN),
         in_hand: None,
         taken: 0,
         yielded: 0,
         argument_bytes: 0,
-        result_bytes: 0,
+        backlog,
     }
 }
 
 impl<'a, R: DeserializeOwned> Map<'a, R> {
-    /// Sets how many calls may be open at once, running or queued. 0 counts as 1.
+    /// Sets the most calls that run at once. 0 counts as 1.
     pub fn concurrency(self, calls: usize) -> Self {
         Self { slots: calls.max(1), concurrency: calls.max(1), ..self }
     }
 
-    /// Sets how many inputs may be in hand. It is 8 for each call that can run at once, unless this
-    /// is called. 0 counts as 1.
+    /// Sets how many inputs may be in hand. By default it is 8 for each call that can run at once.
+    /// A `Guest`'s is at least 128, unless the concurrency is set. 0 counts as 1.
     pub fn in_hand(self, inputs: usize) -> Self {
         Self { in_hand: Some(inputs.max(1)), ..self }
     }
@@ -127,20 +130,18 @@ impl<'a, R: DeserializeOwned> Map<'a, R> {
     ) -> Poll<Option<(usize, Result<R>)>> {
         self.take_inputs(cx);
         while let Poll::Ready(Some(((index, bytes), outcome))) = self.running.poll_next_unpin(cx) {
-            let finished = match outcome {
+            let (size, outcome) = match outcome {
                 Ok((size, value)) => (size, Ok(value)),
-                Err(mut error) => (error.details().size(NAME), Err(error)),
+                Err(mut error) => (error.details().size(), Err(error)),
             };
             self.argument_bytes -= bytes;
-            self.result_bytes += finished.0;
-            self.finished.insert(index, finished);
+            self.finished.insert(index, (self.backlog.add_decoded(size), outcome));
             self.take_inputs(cx);
         }
         let has_ended = self.is_terminated();
         match self.finished.first_entry().filter(|it| !in_order || *it.key() == self.yielded) {
             Some(next) => {
-                let (index, (bytes, outcome)) = next.remove_entry();
-                self.result_bytes -= bytes;
+                let (index, (_, outcome)) = next.remove_entry();
                 self.yielded += 1;
                 Poll::Ready(Some((index, outcome)))
             }
@@ -151,10 +152,13 @@ impl<'a, R: DeserializeOwned> Map<'a, R> {
 
     /// Makes a call of each input that is there, while there is room for it.
     fn take_inputs(&mut self, cx: &mut Context<'_>) {
-        let in_hand = self.in_hand.unwrap_or(self.slots.saturating_mul(IN_HAND_PER_SLOT));
+        let by_default = self.slots.saturating_mul(IN_HAND_PER_SLOT).max(self.concurrency);
+        let in_hand = self.in_hand.unwrap_or(by_default);
+        // A call's events would time its wait for its turn as part of it.
+        let open = if Observer::is_wanted() { self.slots } else { self.concurrency };
         while self.taken - self.yielded < in_hand
-            && self.result_bytes < BYTES_IN_HAND
-            && self.running.len() < self.concurrency
+            && self.backlog.has_room()
+            && self.running.len() < open
             && (self.running.len() < self.slots || self.argument_bytes < BYTES_IN_HAND)
             && let Some(Poll::Ready(input)) = self.inputs.as_mut().map(|it| it.poll_next_unpin(cx))
         {

@@ -23,7 +23,7 @@ use crate::config::{Limits, show_size};
 use crate::instance::IsolateState;
 use crate::instance::methods::MethodQueue;
 use crate::instance::ticker::TICK;
-use crate::limits::{self, MAX_NAME};
+use crate::limits;
 use crate::threads::spawn;
 
 /// A call that has yet to begin.
@@ -127,7 +127,7 @@ impl Outbox {
 
 /// About how much memory an outcome takes.
 fn weight(outcome: &mut Result<Payload>) -> u64 {
-    outcome.as_mut().map_or_else(|error| error.details().size(MAX_NAME), |it| it.size()) as u64
+    outcome.as_mut().map_or_else(|error| error.details().size(), |it| it.size()) as u64
 }
 
 fn check_weight(weight: u64, limits: &Limits) -> Result<()> {

@@ -1,0 +1,114 @@
+//! Starts the calls of a map from the host's threads.
+//!
+//! A map makes more calls than the pool has slots, so that no slot stays empty while a result makes
+//! its way back to the caller. They wait here and not in the pool's queue. There they would hold up
+//! the guest's other callers, and would run even while their results pile up.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use isolatch_core::node::{Inputs, IteratorOrStream, Map};
+use isolatch_core::unstable::events::Audience;
+use isolatch_core::unstable::{
+    Backlog, Counted, Method, Object, Payload, RawError, RawHandle, Reply, Request, map,
+};
+use isolatch_core::{Error, Handle, Result, Untyped, err};
+use serde::de::DeserializeOwned;
+use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Guest;
+use super::loaded::{HostedGuest, LoadedGuest};
+use crate::threads::spawn;
+
+impl Guest {
+    /// Calls a function once for each input, on every core, and gives the results in order.
+    ///
+    /// The inputs are an iterator or a stream of tuples. They are taken only as there is room, so
+    /// there may be any number. [`Map`] has the bounds.
+    ///
+    /// ```
+    /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
+    /// # let math = isolatch::Host::new(Default::default())?.load(isolatch_guests::MATH).await?;
+    /// use futures::TryStreamExt;
+    ///
+    /// let sums = math.map::<i64>("add", (1..=3).map(|n| (n, 10)));
+    /// assert_eq!(sums.try_collect::<Vec<_>>().await?, [11, 12, 13]);
+    /// # isolatch::Result::<()>::Ok(()) }).unwrap();
+    /// ```
+    pub fn map<'a, R: DeserializeOwned>(
+        &self,
+        function: &str,
+        inputs: impl Inputs<Source: IteratorOrStream<'a, impl Sized>>,
+    ) -> Map<'a, R> {
+        let HostedGuest { host, loaded } = &*self.inner;
+        let (slots, runtime) = (host.pool().size(), &host.node_state().registry.runtime);
+        let (backlog, (queue, jobs)) = (Arc::<Backlog>::default(), mpsc::unbounded_channel());
+        let jobs = Arc::new(Mutex::new(jobs));
+        let tasks =
+            (0..slots).map(|_| spawn(runtime, run(loaded.clone(), jobs.clone(), backlog.clone())));
+        let queued = QueuedGuest { _tasks: tasks.collect(), queue, guest: self.inner.clone() };
+        map(&Handle::<Untyped>::from_object(Arc::new(queued)), function, inputs, slots, backlog)
+    }
+}
+
+/// A guest whose calls wait for one of a map's tasks.
+struct QueuedGuest {
+    /// Dropping these cancels the calls that have started.
+    _tasks: Vec<AbortOnDropHandle<()>>,
+    /// It is bounded by the map's inputs in hand.
+    queue: mpsc::UnboundedSender<Job>,
+    guest: Arc<HostedGuest>,
+}
+
+/// A call, and where to send its outcome with what counts that in the backlog.
+type Job = (Method, Request, oneshot::Sender<(Result<Payload>, Counted)>);
+
+impl Object for QueuedGuest {
+    fn start(self: Arc<Self>, method: &Method, request: Request) -> Reply {
+        let (sender, outcome) = oneshot::channel();
+        // Each task makes one call at a time, so a quick one can run in place there.
+        let _ = self.queue.send((method.clone(), Request { batch: 0, ..request }, sender));
+        Reply::later(async {
+            let (outcome, counted) =
+                outcome.await.map_err(|_| err!(Cancelled, "the host has stopped"))?;
+            counted.hand_over();
+            outcome
+        })
+    }
+
+    fn title(&self, method: &str, request: &Request) -> Cow<'static, str> {
+        self.guest.title(method, request)
+    }
+
+    fn locate(&self, error: Error, function: &str) -> Error {
+        self.guest.locate(error, function)
+    }
+}
+
+/// Makes calls one after another, each when its turn has come and its result will have room.
+async fn run(
+    guest: Arc<LoadedGuest>,
+    jobs: Arc<Mutex<mpsc::UnboundedReceiver<Job>>>,
+    backlog: Arc<Backlog>,
+) {
+    loop {
+        let mut turn = jobs.lock().await;
+        let Some((method, request, mut sender)) = turn.recv().await else { return };
+        backlog.room().await;
+        drop(turn);
+        let audience = request.context.audience.clone();
+        let call = async {
+            Audience::over(audience.as_ref(), || guest.clone().start(&method, request))
+                .outcome()
+                .await
+        };
+        let mut outcome = tokio::select! {
+            biased;
+            () = sender.closed() => continue,
+            outcome = call => outcome,
+        };
+        let size = outcome.as_mut().map_or_else(|error| error.details().size(), |it| it.size());
+        let _ = sender.send((outcome, backlog.add(size)));
+    }
+}
