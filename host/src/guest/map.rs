@@ -5,6 +5,7 @@
 //! the guest's other callers, and would run even while their results pile up.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use isolatch_core::node::{Inputs, IteratorOrStream, Map};
@@ -13,13 +14,14 @@ use isolatch_core::unstable::{
     Backlog, Counted, Method, Object, Payload, RawError, RawHandle, Reply, Request, map,
 };
 use isolatch_core::{Error, Handle, Result, Untyped, err};
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::sync::{Semaphore, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Guest;
 use super::loaded::{HostedGuest, LoadedGuest};
-use crate::threads::spawn;
+use crate::threads::{spawn, yield_once};
 
 impl Guest {
     /// Calls a function once for each input, on every core, and gives the results in order.
@@ -43,10 +45,14 @@ impl Guest {
     ) -> Map<'a, R> {
         let HostedGuest { host, loaded } = &*self.inner;
         let (slots, runtime) = (host.pool().size(), &host.node_state().registry.runtime);
-        let (backlog, (queue, jobs)) = (Arc::<Backlog>::default(), mpsc::unbounded_channel());
-        let jobs = Arc::new(Mutex::new(jobs));
-        let tasks =
-            (0..slots).map(|_| spawn(runtime, run(loaded.clone(), jobs.clone(), backlog.clone())));
+        let queue = Arc::new(Queue {
+            jobs: Mutex::default(),
+            unclaimed: Semaphore::new(0),
+            backlog: Arc::default(),
+            waiting_for_room: tokio::sync::Mutex::default(),
+        });
+        let tasks = (0..slots).map(|_| spawn(runtime, run(loaded.clone(), queue.clone())));
+        let backlog = queue.backlog.clone();
         let queued = QueuedGuest { _tasks: tasks.collect(), queue, guest: self.inner.clone() };
         map(&Handle::<Untyped>::from_object(Arc::new(queued)), function, inputs, slots, backlog)
     }
@@ -56,19 +62,49 @@ impl Guest {
 struct QueuedGuest {
     /// Dropping these cancels the calls that have started.
     _tasks: Vec<AbortOnDropHandle<()>>,
-    /// It is bounded by the map's inputs in hand.
-    queue: mpsc::UnboundedSender<Job>,
+    queue: Arc<Queue>,
     guest: Arc<HostedGuest>,
 }
 
 /// A call, and where to send its outcome with what counts that in the backlog.
 type Job = (Method, Request, oneshot::Sender<(Result<Payload>, Counted)>);
 
+/// The calls that have not started.
+///
+/// Tasks that shared a channel would pass its lock to one another. Tokio runs a task on the thread
+/// that woke it, so they would all take turns on one core.
+struct Queue {
+    /// It is bounded by the map's inputs in hand.
+    jobs: Mutex<VecDeque<Job>>,
+    /// One permit for each job that no task has come for.
+    unclaimed: Semaphore,
+    backlog: Arc<Backlog>,
+    /// Held by the one task that may wait on the backlog.
+    waiting_for_room: tokio::sync::Mutex<()>,
+}
+
+impl Queue {
+    fn push(&self, job: Job) {
+        self.jobs.lock().push_back(job);
+        self.unclaimed.add_permits(1);
+    }
+
+    /// Gives the oldest job, once its result will have room.
+    async fn pop(&self) -> Option<Job> {
+        self.unclaimed.acquire().await.ok()?.forget();
+        if !self.backlog.has_room() {
+            let _turn = self.waiting_for_room.lock().await;
+            self.backlog.room().await;
+        }
+        self.jobs.lock().pop_front()
+    }
+}
+
 impl Object for QueuedGuest {
     fn start(self: Arc<Self>, method: &Method, request: Request) -> Reply {
         let (sender, outcome) = oneshot::channel();
         // Each task makes one call at a time, so a quick one can run in place there.
-        let _ = self.queue.send((method.clone(), Request { batch: 0, ..request }, sender));
+        self.queue.push((method.clone(), Request { batch: 0, ..request }, sender));
         Reply::later(async {
             let (outcome, counted) =
                 outcome.await.map_err(|_| err!(Cancelled, "the host has stopped"))?;
@@ -86,17 +122,9 @@ impl Object for QueuedGuest {
     }
 }
 
-/// Makes calls one after another, each when its turn has come and its result will have room.
-async fn run(
-    guest: Arc<LoadedGuest>,
-    jobs: Arc<Mutex<mpsc::UnboundedReceiver<Job>>>,
-    backlog: Arc<Backlog>,
-) {
-    loop {
-        let mut turn = jobs.lock().await;
-        let Some((method, request, mut sender)) = turn.recv().await else { return };
-        backlog.room().await;
-        drop(turn);
+/// Makes calls one after another.
+async fn run(guest: Arc<LoadedGuest>, queue: Arc<Queue>) {
+    while let Some((method, request, mut sender)) = queue.pop().await {
         let audience = request.context.audience.clone();
         let call = async {
             Audience::over(audience.as_ref(), || guest.clone().start(&method, request))
@@ -109,6 +137,8 @@ async fn run(
             outcome = call => outcome,
         };
         let size = outcome.as_mut().map_or_else(|error| error.details().size(), |it| it.size());
-        let _ = sender.send((outcome, backlog.add(size)));
+        let _ = sender.send((outcome, queue.backlog.add(size)));
+        // Calls that run in place never wait, and would keep this thread from other guests.
+        yield_once().await;
     }
 }

@@ -36,7 +36,8 @@ impl Backlog {
         self.add(bytes)
     }
 
-    pub(super) fn has_room(&self) -> bool {
+    /// Whether another call may start.
+    pub fn has_room(&self) -> bool {
         self.bytes.load(Ordering::SeqCst) < BYTES_IN_HAND
     }
 
