@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use futures::channel::mpsc;
 use futures::future::ready;
-use futures::{FutureExt, SinkExt, StreamExt, TryStreamExt};
+use futures::{FutureExt, SinkExt, StreamExt, TryStreamExt, stream};
 use isolatch::node::GuestHandle;
 use isolatch::observe::EventKind;
 use isolatch::{ErrorKind, Observe};
@@ -124,6 +124,18 @@ async fn large_results_all_arrive_in_order() {
         sizes.iter().enumerate().map(|(n, &size)| (if n % 6 == 0 { 300 } else { 0 }, size));
     let zeros = guest.map::<Vec<u8>>("zeros_later", inputs).map_ok(|zeros| zeros.len());
     assert_eq!(zeros.try_collect::<Vec<_>>().await.unwrap(), sizes);
+}
+
+#[tokio::test]
+async fn large_results_arrive_when_taking_the_inputs_spends_the_tasks_budget() {
+    let guest = subject().await;
+    let (sender, mut inputs) = tokio::sync::mpsc::unbounded_channel();
+    (0..130).for_each(|_| sender.send((0, 2 << 20)).unwrap());
+    drop(sender);
+    tokio::task::yield_now().await;
+    let zeros = guest.map::<Vec<u8>>("zeros_later", stream::poll_fn(|cx| inputs.poll_recv(cx)));
+    let sizes = zeros.map_ok(|zeros| zeros.len()).try_collect::<Vec<_>>();
+    assert_eq!(sizes.await.unwrap(), [2 << 20; 130]);
 }
 
 #[tokio::test]

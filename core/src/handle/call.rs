@@ -3,7 +3,7 @@
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use sync_wrapper::SyncWrapper;
@@ -93,6 +93,14 @@ impl<R> Call<R> {
     /// Says that it is one of so many calls that are made side by side.
     pub(super) fn in_batch(self, calls: usize) -> Self {
         self.change(|request| request.batch = calls - 1)
+    }
+
+    /// Starts it now. A first poll can be put off, and then calls would start out of order.
+    pub(super) fn started(mut self) -> Self {
+        if let Poll::Ready(outcome) = self.poll_payload(&mut Context::from_waker(Waker::noop())) {
+            *self.state.get_mut() = State::Sent(Box::pin(async { outcome }), Parent::current());
+        }
+        self
     }
 
     fn change(mut self, change: impl FnOnce(&mut Request)) -> Self {

@@ -25,6 +25,8 @@ pub struct Context {
     pub caller: Option<Arc<dyn Caller>>,
     /// `None` if nobody listens.
     pub audience: Option<Audience>,
+    /// Whether it was made outside the host's runtime, and handed to a task there to be started.
+    pub is_handed_in: bool,
 }
 
 /// The guest that a call is made for, with its authority, deadline and depth. The host defines it.

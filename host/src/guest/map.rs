@@ -101,10 +101,12 @@ impl Queue {
 }
 
 impl Object for QueuedGuest {
-    fn start(self: Arc<Self>, method: &Method, request: Request) -> Reply {
+    fn start(self: Arc<Self>, method: &Method, mut request: Request) -> Reply {
         let (sender, outcome) = oneshot::channel();
+        request.context.is_handed_in = !self.guest.host.pool().is_on_runtime();
         // Each task makes one call at a time, so a quick one can run in place there.
-        self.queue.push((method.clone(), Request { batch: 0, ..request }, sender));
+        request.batch = 0;
+        self.queue.push((method.clone(), request, sender));
         Reply::later(async {
             let (outcome, counted) =
                 outcome.await.map_err(|_| err!(Cancelled, "the host has stopped"))?;

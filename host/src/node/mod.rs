@@ -1,9 +1,9 @@
 //! Finding and reaching workers: anchors, services, channels, and who may use which.
 //!
 //! The embedder and guests alike use all of that through a [`Node`].
-
-// It may use `workers` and the folders before that. The host's side of a `Node` is in `object`, and a
-// cluster extends it to other hosts as their `Peers`.
+//!
+//! It may use `workers` and the folders before that. The host's side of a `Node` is in `object`, and a
+//! cluster extends it to other hosts as their `Peers`.
 
 mod anchors;
 mod authority;

@@ -5,9 +5,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use isolatch_core::unstable::Context;
 use isolatch_core::{ErrorKind, Result, bail};
 use parking_lot::Mutex;
-use tokio::runtime::Handle;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::timeout_at;
 
@@ -162,6 +162,7 @@ impl Permit {
         lane: Lane,
         policy: &Policy,
         nested: Option<NestedPermit>,
+        context: &Context,
     ) -> Result<Self> {
         let admission = &pool.0.admission;
         let mut state = admission.state.lock();
@@ -176,8 +177,7 @@ impl Permit {
             state.running += 1;
             return Ok(Self::new(pool, Claim::Slot));
         }
-        let is_from_host_task =
-            Handle::try_current().is_ok_and(|current| current.id() == pool.0.runtime.id());
+        let is_from_host_task = !context.is_handed_in && pool.is_on_runtime();
         // Such a call may be about to get a loan, so a queue that is full must not refuse it.
         let extra = if is_from_host_task { policy.limits.nested_calls } else { 0 };
         let queued = state.queue.len_of(lane);
@@ -288,11 +288,18 @@ mod tests {
     }
 
     fn pool_of_one() -> Pool {
-        Pool::new(1, Handle::current())
+        Pool::new(1, tokio::runtime::Handle::current())
     }
 
     fn take(pool: &Pool, lane: Lane) -> Permit {
-        Permit::request(pool, lane, &crate::Config::default().policy(None), None).unwrap()
+        Permit::request(
+            pool,
+            lane,
+            &crate::Config::default().policy(None),
+            None,
+            &Context::default(),
+        )
+        .unwrap()
     }
 
     #[tokio::test]

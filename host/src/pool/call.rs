@@ -43,7 +43,8 @@ impl Version {
         // Admit. Waking another thread would take longer than a quick call, which begins on this one.
         let is_plain = nested.is_none() && worker.is_none();
         let is_quick = is_plain && code.policy.pool.in_place && self.speeds[function].suits(batch);
-        let permit = Permit::request(&pool, self.lane, &code.policy, nested).map_err(refuse)?;
+        let permit =
+            Permit::request(&pool, self.lane, &code.policy, nested, &context).map_err(refuse)?;
         let in_place = is_quick && !permit.is_queued();
         let may_be_batched = in_place && !self.speeds[function].is_trivial();
         let wait = caller.and_then(|caller| caller.wait_on(Callee::Isolate(Weak::new())));
@@ -287,9 +288,9 @@ mod tests {
         };
         call(0).await;
         if are_joined {
-            return futures::future::join_all((0..200).map(|n| call(n))).await;
+            return futures::future::join_all((0..200).map(&call)).await;
         }
-        futures::stream::iter(0..200).then(|n| call(n)).collect().await
+        futures::stream::iter(0..200).then(&call).collect().await
     }
 
     #[tokio::test]

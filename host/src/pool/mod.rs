@@ -75,6 +75,11 @@ impl Pool {
         Stats { idle: self.0.idle.load(Ordering::Relaxed), ..self.0.admission.stats() }
     }
 
+    /// Whether the current task is on the host's runtime.
+    pub(crate) fn is_on_runtime(&self) -> bool {
+        Handle::try_current().is_ok_and(|current| current.id() == self.0.runtime.id())
+    }
+
     /// Calls that run or wait.
     pub(crate) fn load(&self) -> usize {
         self.0.admission.load()

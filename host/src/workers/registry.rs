@@ -108,7 +108,7 @@ impl Registry {
 
     pub(super) fn record_end(&self, address: Worker, ended: Arc<Ended>) {
         let mut state = self.state.lock();
-        let _resident = state.living.remove(&address);
+        let _worker = state.living.remove(&address);
         state.dead.push_back((address, ended));
         let _forgotten = (state.dead.len() > self.config.remains).then(|| state.dead.pop_front());
         drop(state);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::executor::block_on;
 use futures::future::{join_all, try_join_all};
+use futures::{FutureExt, StreamExt};
 use isolatch::{Call, Config, Error, ErrorKind, Guest, Handle, Host, Result};
 use isolatch_scenarios::actors::Counter;
 use tokio::runtime;
@@ -106,6 +107,25 @@ async fn more_calls_back_than_nested_calls_take_turns() {
 async fn a_full_queue_does_not_refuse_a_call_back_from_a_task() {
     let (_, guest) = pool_of_one(|config| config.pool.queue = Some(0)).await;
     assert_eq!(guest.call::<u64>("add", (Elsewhere::Task.doubler(&guest), 1)).await.unwrap(), 2);
+}
+
+#[tokio::test]
+async fn a_map_is_a_call_back_only_in_a_task_of_a_method() {
+    let (_, guest) = pool_of_one(|config| config.pool.queue = Some(0)).await;
+    let double = {
+        let guest = guest.clone();
+        move |n: u64| guest.map::<u64>("double", [(n,)]).into_future().map(|it| it.0.unwrap())
+    };
+    let object = counter({
+        let double = double.clone();
+        move |n| tokio::spawn(double(n)).map(Result::unwrap)
+    });
+    assert_eq!(guest.call::<u64>("add", (object, 1)).await.unwrap(), 2);
+
+    let barrier = Barrier::new();
+    let _waiting = started(guest.call::<u64>("add", (barrier.counter(), 1)));
+    barrier.holds(1).await;
+    fails(double(1).await, ErrorKind::Overloaded, &["`pool.queue`"]);
 }
 
 #[tokio::test]

@@ -301,7 +301,7 @@ impl Session {
             let (object, method) =
                 (self.resolve(membership, target)?, Method { name: method.into(), expected });
             let limits = CallLimits { timeout, memory, fuel };
-            let context = Context { caller: guest.map(&self.callers), audience: None };
+            let context = Context { caller: guest.map(&self.callers), ..Context::default() };
             let request = Request { arguments, limits, batch: 0, context };
             let audience =
                 interest.map(|interest| Audience::and(None, self.forwarder(id, interest)));

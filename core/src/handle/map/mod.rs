@@ -42,8 +42,7 @@ const OPEN: usize = 128;
 /// Dropping it cancels its calls. Dropping the future of `next` loses nothing.
 #[must_use = "streams do nothing unless polled"]
 pub struct Map<'a, R> {
-    /// Each with its input's index and size. It gives its result's size too.
-    running: FuturesUnordered<Join<Ready<(usize, usize)>, Call<(usize, R)>>>,
+    running: FuturesUnordered<Running<R>>,
     /// The outcomes that have not been yielded.
     finished: BTreeMap<usize, (Counted, Result<R>)>,
     /// `None` once they have ended.
@@ -60,6 +59,9 @@ pub struct Map<'a, R> {
     argument_bytes: usize,
     backlog: Arc<Backlog>,
 }
+
+/// Gives an input's index and size, and its call's result with the size of that.
+type Running<R> = Join<Ready<(usize, usize)>, Call<(usize, R)>>;
 
 /// Makes a [`Map`] for a guest that runs `slots` calls at once. More are made ahead, which the guest
 /// must start in order, and only while `backlog` has room.
@@ -167,7 +169,7 @@ impl<'a, R: DeserializeOwned> Map<'a, R> {
             let decode = |result: Payload| Ok((result.size(), result.into_result()?));
             let call = call(&self.guest, self.function.clone(), arguments, decode);
             let call = call.tighten(self.limits).in_batch(self.concurrency.min(in_hand));
-            self.running.push(join(ready((self.taken, bytes)), call));
+            self.running.push(join(ready((self.taken, bytes)), call.started()));
             self.argument_bytes += bytes;
             self.taken += 1;
         }

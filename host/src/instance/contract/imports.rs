@@ -109,7 +109,7 @@ impl host::Host for StoreData {
             (self.lift(arguments, "the arguments")?, self.environment()?);
         let caller = self.budget.caller(&self.shared, &*environment);
         let audience = self.shared.audience(place).as_ref().map(Audience::loosely);
-        let context = Context { caller: Some(Arc::new(caller)), audience };
+        let context = Context { caller: Some(Arc::new(caller)), audience, is_handed_in: false };
         let queued = arguments.and_then(|arguments| {
             let request = Request { arguments, limits, batch: 0, context };
             self.shared.outbox.push(Outgoing { target, method, request }, self.shared.limits())
