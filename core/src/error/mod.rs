@@ -41,6 +41,9 @@ pub type BoxError = Box<dyn StdError + Send + Sync>;
 #[non_exhaustive]
 pub struct Error(pub(crate) Box<Details>);
 
+/// The most bytes of a name that the host takes from a guest.
+pub const MAX_NAME: usize = 512;
+
 /// An error's parts, for the code that carries it across the wall.
 #[derive(Clone, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "each is documented on its accessor")]
@@ -60,7 +63,7 @@ pub struct Details {
 impl Details {
     /// About how much memory the error takes. Each name counts as the longest that a guest can send.
     pub fn size(&self) -> usize {
-        let names = (self.path.len() + self.backtrace.len()) * 512;
+        let names = (self.path.len() + self.backtrace.len()) * MAX_NAME;
         self.message.len() + self.output.len() + self.value.as_ref().map_or(0, Bytes::len) + names
     }
 }

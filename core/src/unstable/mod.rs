@@ -8,7 +8,7 @@
 pub mod contract;
 pub mod new;
 
-pub use crate::error::{Details, RawError, log_unreceived};
+pub use crate::error::{Details, MAX_NAME, RawError, log_unreceived};
 pub use crate::handle::payload::with_value;
 pub use crate::handle::{
     Attachment, Backlog, CallLimits, Caller, Context, Counted, METHODS, Method, Object, Payload,

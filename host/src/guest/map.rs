@@ -11,7 +11,7 @@ use std::sync::Arc;
 use isolatch_core::node::{Inputs, IteratorOrStream, Map};
 use isolatch_core::unstable::events::Audience;
 use isolatch_core::unstable::{
-    Backlog, Counted, Method, Object, Payload, RawError, RawHandle, Reply, Request, map,
+    Backlog, Counted, Method, Object, Payload, RawHandle, Reply, Request, map,
 };
 use isolatch_core::{Error, Handle, Result, Untyped, err};
 use parking_lot::Mutex;
@@ -21,6 +21,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Guest;
 use super::loaded::{HostedGuest, LoadedGuest};
+use crate::limits::outcome_size;
 use crate::threads::{spawn, yield_once};
 
 impl Guest {
@@ -138,7 +139,7 @@ async fn run(guest: Arc<LoadedGuest>, queue: Arc<Queue>) {
             () = sender.closed() => continue,
             outcome = call => outcome,
         };
-        let size = outcome.as_mut().map_or_else(|error| error.details().size(), |it| it.size());
+        let size = outcome_size(&mut outcome);
         let _ = sender.send((outcome, queue.backlog.add(size)));
         // Calls that run in place never wait, and would keep this thread from other guests.
         yield_once().await;

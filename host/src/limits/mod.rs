@@ -4,12 +4,12 @@ mod deadline;
 pub mod shares;
 
 pub use deadline::Deadline;
-use isolatch_core::unstable::Payload;
+pub use isolatch_core::unstable::MAX_NAME;
+use isolatch_core::unstable::{Payload, RawError};
 use isolatch_core::{Error, Result, err};
 
 use crate::config::{Limits, show_size};
 
-pub const MAX_NAME: usize = 512;
 pub const MAX_MESSAGE: usize = 16 << 10;
 pub const MAX_FUNCTIONS: usize = 4096;
 
@@ -39,4 +39,9 @@ pub fn clip(mut text: String, bytes: usize) -> String {
     }
     text.shrink_to_fit();
     text
+}
+
+/// About how much memory a call's outcome takes.
+pub fn outcome_size(outcome: &mut Result<Payload>) -> usize {
+    outcome.as_mut().map_or_else(|error| error.details().size(), |it| it.size())
 }

@@ -30,7 +30,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 pub(crate) use version::{Version, WorkerRunner};
 
-use crate::threads::spawn;
+use crate::threads::{is_current, spawn};
 
 const REMOTE_NESTED_CALLS: usize = 256;
 
@@ -77,7 +77,7 @@ impl Pool {
 
     /// Whether the current task is on the host's runtime.
     pub(crate) fn is_on_runtime(&self) -> bool {
-        Handle::try_current().is_ok_and(|current| current.id() == self.0.runtime.id())
+        is_current(&self.0.runtime)
     }
 
     /// Calls that run or wait.

@@ -47,7 +47,7 @@ impl Threads {
 impl Drop for Threads {
     fn drop(&mut self) {
         let Some(runtime) = self.runtime.take() else { return };
-        if Handle::try_current().is_ok_and(|current| current.id() == self.handle.id()) {
+        if is_current(&self.handle) {
             // A thread cannot wait for itself.
             return runtime.shutdown_background();
         }
@@ -61,6 +61,11 @@ impl Drop for Threads {
             runtime.shutdown_background();
         }
     }
+}
+
+/// Whether this thread is in `runtime`.
+pub fn is_current(runtime: &Handle) -> bool {
+    Handle::try_current().is_ok_and(|current| current.id() == runtime.id())
 }
 
 /// Starts a task that logs to the caller's subscriber and span, and ends with its handle.

@@ -12,7 +12,7 @@ use std::time::Instant;
 
 use isolatch_core::unstable::events::Audience;
 use isolatch_core::unstable::{
-    Method, Payload, RawError, RawHandle, Reply, Request, log_unreceived, start_call,
+    Method, Payload, RawHandle, Reply, Request, log_unreceived, start_call,
 };
 use isolatch_core::{Handle, Result, bail, err};
 use parking_lot::Mutex;
@@ -125,11 +125,6 @@ impl Outbox {
     }
 }
 
-/// About how much memory an outcome takes.
-fn weight(outcome: &mut Result<Payload>) -> u64 {
-    outcome.as_mut().map_or_else(|error| error.details().size(), |it| it.size()) as u64
-}
-
 fn check_weight(weight: u64, limits: &Limits) -> Result<()> {
     if weight <= limits.memory.max(limits.payload) {
         return Ok(());
@@ -191,10 +186,12 @@ impl IsolateState {
         let calls = &mut *self.outbox.calls.lock();
         let Some(call) = calls.awaited.get_mut(&id) else { return };
         calls.weight -= call.weight;
-        if let Err(error) = check_weight(calls.weight + weight(&mut outcome), limits) {
+        if let Err(error) =
+            check_weight(calls.weight + limits::outcome_size(&mut outcome) as u64, limits)
+        {
             _refused = Some(std::mem::replace(&mut outcome, Err(error)));
         }
-        (call.weight, call.stage) = (weight(&mut outcome), Stage::Answered);
+        (call.weight, call.stage) = (limits::outcome_size(&mut outcome) as u64, Stage::Answered);
         calls.weight += call.weight;
         self.mailbox.send(Message::Reply(id, outcome));
     }
