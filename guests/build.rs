@@ -11,10 +11,11 @@ const TARGET: &str = "wasm32-wasip2";
 
 /// Each folder in these is a guest, or holds one named `guest`.
 const HOMES: [&str; 3] = ["benches/guests", "examples", "tests/guests"];
-const SHARED: [&str; 8] = [
+const SHARED: [&str; 9] = [
     "Cargo.lock",
     "Cargo.toml",
     "core/src",
+    "examples/typed_plugin/wit",
     "guest-sdk/src",
     "macros/src",
     "tests/fixtures/0.1/wit",

@@ -5,11 +5,11 @@ use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
-use isolatch::unstable::Payload;
-use isolatch::{DynamicArgs, Guest};
+use isolatch::{DynamicArgs, Error, ErrorKind, Guest};
 
+use crate::arguments::{self, Arguments, Value};
 use crate::failure::Failure;
-use crate::json::{self, Json};
+use crate::json::Json;
 use crate::launcher::Launcher;
 use crate::options::Options;
 use crate::target::Target;
@@ -35,21 +35,28 @@ pub struct Invocation {
     #[command(flatten)]
     pub target: Target,
 
-    /// JSON, or else a string, or @FILE for the file's bytes
+    /// Text for a string, JSON for any other type, or @FILE for the file's bytes
     #[arg(value_name = "ARG", allow_negative_numbers = true)]
     arguments: Vec<String>,
 }
 
 impl Invocation {
     pub fn arguments(&self, guest: &Guest) -> Result<DynamicArgs, Failure> {
-        let mut arguments = Payload::default();
-        for text in &self.arguments {
+        // The call itself reports a function that is not there.
+        let function = guest.function(&self.target.function);
+        let parameters =
+            function.map(|it| arguments::parameters(it.signature())).unwrap_or_default();
+        let limits = guest.limits();
+        let mut arguments = Arguments::new(&parameters, &limits);
+        for (position, text) in (1..).zip(&self.arguments) {
             match text.strip_prefix('@') {
-                Some(path) => arguments.push(read(path.as_ref(), guest.limits().payload)?)?,
-                None => json::push(text, &mut arguments).or_else(|_| arguments.push(text))?,
+                Some(path) => arguments.push_bytes(read(path.as_ref(), limits.payload)?)?,
+                None => arguments.push(Value::word(text)).map_err(|why| {
+                    Error::new(ErrorKind::Mismatch, format!("argument {position}: {why}"))
+                })?,
             }
         }
-        Ok(Ok(arguments).into())
+        Ok(Ok(arguments.finish()).into())
     }
 }
 

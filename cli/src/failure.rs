@@ -10,6 +10,16 @@ use isolatch::{Error, ErrorKind};
 /// How long an interrupted command has to cancel its calls and finish its line.
 pub const TIME_TO_STOP: Duration = Duration::from_secs(1);
 
+/// The statuses of `run` that are not its guest's, as `timeout` and `docker run` have them.
+const TIMED_OUT: u8 = 124;
+pub const CANNOT_RUN: u8 = 125;
+pub const NOT_A_COMMAND: u8 = 126;
+pub const NO_SUCH_FILE: u8 = 127;
+/// A shell adds this to the number of the signal that ended a program.
+pub const SIGNALLED: u8 = 128;
+const ABORTED: u8 = SIGNALLED + 6;
+const KILLED: u8 = SIGNALLED + 9;
+
 pub enum Failure {
     /// The command cannot be carried out as it was given.
     Usage(String),
@@ -21,11 +31,32 @@ pub enum Failure {
     },
     Stdout(io::Error),
     Interrupted,
+    /// The command is to exit with this status. It says nothing, unless there is a failure too.
+    Status(u8, Option<Box<Failure>>),
 }
 
 impl Failure {
     pub fn file(verb: &str, path: &Path, why: &io::Error) -> Self {
         Self::Usage(format!("cannot {verb} {}: {why}", path.display()))
+    }
+
+    pub fn with_status(self, status: u8) -> Self {
+        Self::Status(status, Some(self.into()))
+    }
+
+    /// Gives it a status that is unlikely to be taken for a guest's own.
+    pub fn of_run(self) -> Self {
+        let status = match &self {
+            Self::Status(..) | Self::Interrupted => return self,
+            Self::Call(error) => match error.kind() {
+                ErrorKind::Timeout | ErrorKind::OutOfFuel => TIMED_OUT,
+                ErrorKind::Trap | ErrorKind::Panic | ErrorKind::StackOverflow => ABORTED,
+                ErrorKind::OutOfMemory => KILLED,
+                _ => CANNOT_RUN,
+            },
+            _ => CANNOT_RUN,
+        };
+        self.with_status(status)
     }
 
     /// Says what happened, and gives the exit status.
@@ -38,6 +69,10 @@ impl Failure {
             Self::Stdout(why) if why.kind() == io::ErrorKind::BrokenPipe => return 0,
             Self::Stdout(why) => (2, format!("cannot write to stdout: {why}")),
             Self::Interrupted => (130, "interrupted".to_owned()),
+            Self::Status(status, failure) => {
+                failure.map(|failure| failure.report());
+                return status;
+            }
         };
         // There is nowhere left to say that this failed.
         let _ = writeln!(io::stderr(), "error: {message}");

@@ -2,32 +2,16 @@
 
 mod compact;
 mod print;
+mod read;
 
 use std::io::{self, Write};
 
 use compact::Compact;
-use isolatch::unstable::Payload;
 use isolatch::unstable::cbor::{Cursor, Header};
 use isolatch::unstable::text::needs_escape;
+pub use read::{cause, check, entries, items, push, string};
 use serde::de::DeserializeSeed;
 use serde::{Deserialize, Deserializer, Serialize};
-
-/// Appends a value to some arguments, or leaves them as they are if the text is not JSON.
-pub fn push(text: &str, arguments: &mut Payload) -> serde_json::Result<()> {
-    let (start, mut json) = (arguments.cbor.len(), serde_json::Deserializer::from_str(text));
-    let read = Compact(&mut arguments.cbor).deserialize(&mut json).and_then(|()| json.end());
-    read.inspect_err(|_| arguments.cbor.truncate(start))
-}
-
-/// The items of an array as arguments, or `None` if the JSON is something else.
-pub fn arguments(text: &str) -> serde_json::Result<Option<Payload>> {
-    let mut arguments = Payload::default();
-    push(text, &mut arguments)?;
-    let mut cursor = Cursor::new(&arguments.cbor);
-    let Ok(Header::Array(_)) = cursor.header() else { return Ok(None) };
-    arguments.cbor.drain(..cursor.offset());
-    Ok(Some(arguments))
-}
 
 /// Writes one line of JSON, which is safe to print to a terminal.
 pub fn write(out: impl Write, value: &(impl Serialize + ?Sized)) -> io::Result<()> {
@@ -64,7 +48,7 @@ impl Json {
     }
 
     pub fn write_to(&self, mut out: impl Write) -> io::Result<()> {
-        print::value(&mut Cursor::new(&self.0), &mut out, false)
+        print::value(&mut Cursor::new(&self.0), &mut out, print::Place::Outside)
     }
 }
 
@@ -80,6 +64,7 @@ impl<'de> Deserialize<'de> for Json {
 #[cfg(test)]
 mod tests {
     use ciborium::Value;
+    use isolatch::unstable::Payload;
 
     use super::*;
 
@@ -111,7 +96,7 @@ mod tests {
 
     fn parse(text: &str) -> Payload {
         let mut payload = Payload::default();
-        push(text, &mut payload).unwrap();
+        push(text, &mut payload.cbor).unwrap();
         payload
     }
 
@@ -124,15 +109,12 @@ mod tests {
         );
         let tree: Vec<Value> = serde_json::from_str(&text).unwrap();
         assert_eq!(parse(&text).cbor, Payload::of(&tree).unwrap().cbor);
-        let mut each = Payload::default();
-        tree.iter().for_each(|value| each.push(value).unwrap());
-        assert_eq!(arguments(&text).unwrap().unwrap().cbor, each.cbor);
     }
 
     #[test]
     fn what_is_not_json_adds_nothing() {
-        let mut payload = parse("1");
-        assert!(push("[1, 2", &mut payload).is_err() && push("1 2", &mut payload).is_err());
-        assert_eq!(payload.cbor, [1]);
+        let mut cbor = parse("1").cbor;
+        assert!(push("[1, 2", &mut cbor).is_err() && push("1 2", &mut cbor).is_err());
+        assert_eq!(cbor, [1]);
     }
 }

@@ -1,10 +1,9 @@
 //! Starts a command's host, and keeps it and its cluster, to close both however the command ends.
 
-use std::path::Path;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
-use isolatch::{Config, Guest, Host, Result};
+use isolatch::{Config, Host, Result};
 use isolatch_cluster::Cluster;
 
 #[derive(Clone, Default)]
@@ -17,11 +16,6 @@ impl Launcher {
     pub fn start(&self, config: Config) -> Result<&Host> {
         let host = Host::new(config)?;
         Ok(self.host.get_or_init(|| host))
-    }
-
-    pub async fn load(&self, config: Config, guest: &Path) -> Result<(&Host, Guest)> {
-        let host = self.start(config)?;
-        Ok((host, host.load(guest).await?))
     }
 
     pub fn keep(&self, cluster: Cluster) -> Arc<Cluster> {

@@ -1,8 +1,10 @@
 //! The `isolatch` command.
 
 mod access;
+mod arguments;
 mod call;
 mod failure;
+mod input;
 mod inspect;
 mod json;
 mod launcher;
@@ -10,6 +12,7 @@ mod lines;
 mod map;
 mod new;
 mod options;
+mod run;
 mod serve;
 mod target;
 mod toolkit;
@@ -26,10 +29,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
-/// Run functions of WebAssembly components in a sandbox.
+/// Run WebAssembly components, and their functions, in a sandbox.
 ///
 /// A guest is any component for WASI 0.2. It gets no files, network or environment unless you grant
-/// them. Only results go to stdout. What a guest prints goes to stderr.
+/// them. Except with `run`, only results go to stdout, and what a guest prints goes to stderr.
 #[derive(Parser)]
 #[command(name = "isolatch", version, after_long_help = AFTER_HELP)]
 struct Cli {
@@ -45,6 +48,7 @@ Exit status:
   1    a call failed
   2    bad usage, config or guest file
   130  interrupted
+`run` exits with its guest's status instead.
 
 Examples:
   isolatch new math
@@ -52,6 +56,8 @@ Examples:
   isolatch call math.wasm add 1 2
   isolatch call thumbnailer.wasm thumbnail @cat.jpg 256 --output cat.png
   isolatch map math.wasm add pairs.jsonl --timeout 250ms
+  isolatch run --dir data::/data wc.wasm /data/notes.txt
+  isolatch serve hook.wasm --http 127.0.0.1:8080
   isolatch serve --socket node.sock
   isolatch top --connect unix:node.sock";
 
@@ -60,6 +66,7 @@ enum Command {
     New(new::New),
     Call(call::Call),
     Map(map::Map),
+    Run(run::Run),
     Inspect(inspect::Inspect),
     Serve(serve::Serve),
     #[command(flatten)]
@@ -80,6 +87,7 @@ impl Cli {
             Command::New(new) => new.run(),
             Command::Call(call) => call.watch.clone().over(call.run(&options, launcher)).await,
             Command::Map(map) => map.watch.clone().over(map.run(&options, launcher)).await,
+            Command::Run(run) => run.watch.clone().over(run.run(&options, launcher)).await,
             Command::Inspect(inspect) => inspect.run(options.config()?, launcher).await,
             Command::Serve(serve) => serve.run(&options, launcher).await,
             Command::Tool(tool) => tool.run(&options, launcher).await,
@@ -108,6 +116,15 @@ fn start_log(is_node: bool) {
     log.finish().with(levels).init();
 }
 
+/// Whether arguments that cannot be parsed are those of `run`.
+fn asks_to_run() -> bool {
+    let matches = Cli::command().ignore_errors(true).try_get_matches();
+    match matches.as_ref().ok().and_then(|matches| matches.subcommand_name()) {
+        Some(name) => name == "run",
+        None => std::env::args_os().any(|argument| argument == "run"),
+    }
+}
+
 fn main() -> ExitCode {
     isolatch::compile_in_child_processes();
     run_until_interrupted()
@@ -115,7 +132,15 @@ fn main() -> ExitCode {
 
 #[tokio::main(flavor = "current_thread")]
 async fn run_until_interrupted() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(usage) if usage.use_stderr() && asks_to_run() => {
+            let _ = usage.print();
+            return failure::CANNOT_RUN.into();
+        }
+        Err(usage) => usage.exit(),
+    };
+    let is_run = matches!(cli.command, Command::Run(_));
     start_log(matches!(cli.command, Command::Serve(_)));
 
     let mut interrupts = signal(SignalKind::interrupt()).expect("any process may handle SIGINT");
@@ -147,7 +172,7 @@ async fn run_until_interrupted() -> ExitCode {
         Some(()) = interrupts.recv() => Err(Failure::Interrupted),
         () = launcher.shutdown() => outcome,
     };
-    match outcome {
+    match outcome.map_err(|failure| if is_run { failure.of_run() } else { failure }) {
         Ok(()) => ExitCode::SUCCESS,
         // Returning would wait for a compile, or for work that is stuck on a pipe.
         Err(failure @ Failure::Interrupted) => std::process::exit(failure.report().into()),

@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{self, BufWriter, IsTerminal, Read, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
@@ -10,34 +11,35 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use clap::{Args, ValueHint};
 use futures::{FutureExt, Stream, StreamExt, future, stream};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use isolatch::unstable::Payload;
 use isolatch::{Config, DynamicArgs, Error, ErrorKind};
 use serde_json::json;
 
+use crate::arguments;
 use crate::failure::Failure;
+use crate::input::{Form, Input, Source, Stop};
 use crate::json::{self, Json};
 use crate::launcher::Launcher;
-use crate::lines::{self, Flaw, Line};
 use crate::options::Options;
 use crate::target::Target;
 use crate::watch::Watch;
 
-/// Call a function once for each line of input, in parallel
+/// Call a function once for each line or row of input, in parallel
 ///
-/// Each line is a JSON array of arguments. Blank lines are skipped. For each other line it prints,
-/// in the order of the input, {"ok":VALUE} or {"error":{"kind":KIND,"message":TEXT}}.
+/// A line is a JSON array of arguments, a JSON object with the arguments by name, or a function's
+/// only argument. The input can also be one JSON array of such calls, or a CSV or TSV table whose
+/// header names the parameters. For each call it prints, in the order of the input, {"ok":VALUE} or
+/// {"error":{"kind":KIND,"message":TEXT}}.
 #[derive(Args)]
 pub struct Map {
     #[command(flatten)]
     target: Target,
 
-    /// The input, in UTF-8 or UTF-16. Without it, or with "-", stdin
+    /// The input. Without it, or with "-", stdin
     #[arg(value_hint = ValueHint::FilePath)]
     file: Option<PathBuf>,
 
-    /// Pass each line as one string, and not as JSON
-    #[arg(long)]
-    raw: bool,
+    #[command(flatten)]
+    form: Form,
 
     #[command(flatten)]
     pub watch: Watch,
@@ -47,54 +49,41 @@ impl Map {
     pub async fn run(self, options: &Options, launcher: &Launcher) -> Result<(), Failure> {
         let mut config = options.config()?;
         let path = self.file.as_deref().filter(|path| *path != "-");
-        let unreadable = |why| Failure::file("read", path.unwrap_or(Path::new("stdin")), &why);
-        let (input, size) = open(path).map_err(unreadable)?;
+        let name = path.unwrap_or(Path::new("stdin"));
+        let (file, size) = open(path).map_err(|why| Failure::file("read", name, &why))?;
         unbound_queues(&mut config);
         let callee = self.target.load(config, options, launcher).await?;
         let guest = &callee.guest;
-        guest
+        let function = guest
             .function(&self.target.function)
             .map_err(|why| Failure::Usage(why.message().to_owned()))?;
         let progress = progress_bar(size);
 
-        let mut lines = lines::read(progress.wrap_read(input), guest.limits().payload);
-        // What the rows need of the lines that are in hand, and the error that ended the input.
-        let (in_hand, failure) = (Mutex::new(VecDeque::new()), OnceLock::new());
-        let inputs = stream::poll_fn(|cx| lines.poll_recv(cx)).filter_map(|line| {
-            let arguments = line.map(|Line { number, text, room }| {
-                let arguments = self.arguments(number, text);
-                lock(&in_hand).push_back((number, arguments.is_ok(), room));
+        let source = Source { file, path: path.map(Into::into), progress: progress.clone() };
+        let parameters = arguments::parameters(function.signature());
+        let mut inputs = self.form.read(source, parameters, guest.limits());
+        // What the rows need of the inputs that are in hand, and what ended the input.
+        let (in_hand, stop) = (Mutex::new(VecDeque::new()), OnceLock::new());
+        let inputs = stream::poll_fn(|cx| inputs.poll_recv(cx)).filter_map(|input| {
+            let arguments = input.map(|Input { origin, arguments, room }| {
+                lock(&in_hand).push_back((origin, arguments.is_ok(), room));
                 DynamicArgs::from(arguments)
             });
-            future::ready(arguments.map_err(|why| failure.set(why)).ok())
+            future::ready(arguments.map_err(|why| stop.set(why)).ok())
         });
         let rows = callee.map(inputs).map(|outcome| {
-            let (number, was_read, _room) = lock(&in_hand).pop_front().expect("each has a line");
-            outcome.map_err(|error| if was_read { blame(number, error) } else { error })
+            let (origin, was_read, _room) = lock(&in_hand).pop_front().expect("each has an input");
+            outcome.map_err(|error| if was_read { origin.blame(error) } else { error })
         });
         let (failed, of) = print_rows(rows, &progress).await?;
-        match failure.into_inner() {
-            Some(why) => Err(unreadable(why)),
-            None if failed > 0 => Err(Failure::Rows { failed, of }),
-            None => Ok(()),
+        match stop.into_inner() {
+            Some(Stop::Unreadable(why)) => Err(Failure::file("read", name, &why)),
+            Some(Stop::Unusable(why)) => {
+                Err(Failure::Usage(format!("cannot read {}: {why}", name.display())))
+            }
+            _ if failed > 0 => Err(Failure::Rows { failed, of }),
+            _ => Ok(()),
         }
-    }
-
-    fn arguments(&self, number: u64, text: Result<String, Flaw>) -> isolatch::Result<Payload> {
-        let bad = |kind, why: &str| Error::new(kind, format!("line {number} {why}"));
-        let text = text.map_err(|flaw| match flaw {
-            Flaw::NotUnicode => bad(ErrorKind::Mismatch, "is neither UTF-8 nor UTF-16"),
-            Flaw::TooLong => bad(ErrorKind::Limit, "is longer than `limits.payload`"),
-        })?;
-        if self.raw {
-            return Payload::of(text);
-        }
-        let why = match json::arguments(&text) {
-            Ok(Some(arguments)) => return Ok(arguments),
-            Ok(None) => "should be a JSON array of arguments, such as [1, 2]".to_owned(),
-            Err(why) => format!("is not JSON: {why}").replace(" at line 1 column ", " at column "),
-        };
-        Err(bad(ErrorKind::Mismatch, &why))
     }
 }
 
@@ -110,22 +99,14 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Arguments of the wrong type are the line's fault.
-fn blame(number: u64, error: Error) -> Error {
-    match error.kind() {
-        kind @ ErrorKind::Mismatch => {
-            Error::new(kind, format!("line {number}: {}", error.message()))
-        }
-        _ => error,
-    }
-}
-
-/// The input, and its size if that is known.
-fn open(path: Option<&Path>) -> io::Result<(Box<dyn Read + Send>, Option<u64>)> {
-    let Some(path) = path else { return Ok((Box::new(io::stdin()), None)) };
-    let file = File::open(path)?;
+/// The input, and its size if it is a file, as stdin may be.
+fn open(path: Option<&Path>) -> io::Result<(File, Option<u64>)> {
+    let file = match path {
+        Some(path) => File::open(path)?,
+        None => io::stdin().as_fd().try_clone_to_owned()?.into(),
+    };
     let metadata = file.metadata()?;
-    Ok((Box::new(file), metadata.is_file().then_some(metadata.len())))
+    Ok((file, metadata.is_file().then_some(metadata.len())))
 }
 
 /// It draws only if stderr is a terminal.
@@ -180,9 +161,20 @@ fn write_row(row: &isolatch::Result<Json>, out: &mut impl Write) -> io::Result<(
         }
         Err(error) => {
             out.write_all(b"{\"error\":")?;
-            let error = json!({"kind": error.kind().name(), "message": error.message()});
-            json::write(&mut *out, &error)?;
+            json::write(&mut *out, &describe(error))?;
         }
     }
     out.write_all(b"}\n")
+}
+
+fn describe(error: &Error) -> serde_json::Value {
+    let mut fields = json!({"kind": error.kind().name(), "message": error.message()});
+    if !error.output().is_empty() {
+        fields["output"] = error.output().into();
+    }
+    // Of any other kind of error it is always true.
+    if error.kind() == ErrorKind::Unreachable {
+        fields["may_have_run"] = error.may_have_run().into();
+    }
+    fields
 }

@@ -1,6 +1,6 @@
 //! The flags that every command shares.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::{Args, ValueHint};
@@ -24,6 +24,10 @@ pub struct Options {
     #[arg(long, global = true, value_name = "SIZE", value_parser = plainly(parse_size))]
     pub memory: Option<u64>,
 
+    /// About how many WebAssembly instructions a call may run (limits.fuel)
+    #[arg(long, global = true, value_name = "N")]
+    fuel: Option<u64>,
+
     /// How many calls run at once (pool.size)
     #[arg(long, short, global = true, value_name = "N")]
     pub jobs: Option<usize>,
@@ -36,6 +40,14 @@ pub struct Options {
     #[arg(long, global = true, value_name = "HOST::GUEST[:rw]", value_parser = parse_dir)]
     dir: Vec<Dir>,
 
+    /// Serve one of the guest's imports, an interface or a function, with the exports of another
+    #[arg(long, global = true, value_name = "INTERFACE=FILE", value_parser = parse_import)]
+    import: Vec<(String, String)>,
+
+    /// Load a guest with imports that nothing provides, and fail the calls that reach one
+    #[arg(long, global = true)]
+    trap_missing_imports: bool,
+
     #[command(flatten)]
     pub access: Access,
 }
@@ -43,12 +55,35 @@ pub struct Options {
 impl Options {
     /// A flag that was given, and that only the node which runs a call could honour.
     pub fn local_only(&self) -> Option<&'static str> {
-        (!self.dir.is_empty()).then_some("--dir").or(self.reuse.map(|_| "--reuse"))
+        let flags = [
+            ("--dir", !self.dir.is_empty()),
+            ("--reuse", self.reuse.is_some()),
+            ("--fuel", self.fuel.is_some()),
+            ("--import", !self.import.is_empty()),
+            ("--trap-missing-imports", self.trap_missing_imports),
+        ];
+        flags.into_iter().find_map(|(flag, is_given)| is_given.then_some(flag))
+    }
+
+    /// Has the config bind the imports of the guest in this file as `--import` says.
+    pub fn bind_imports(&self, config: &mut Config, guest: &Path) {
+        if !self.import.is_empty() {
+            let name = guest.file_stem().unwrap_or_default().to_string_lossy();
+            config.guest(name).imports.extend(self.import.iter().cloned());
+        }
     }
 
     pub fn config(&self) -> Result<Config> {
-        let mut config =
-            self.config.as_ref().map_or_else(|| Ok(Config::default()), Config::from_file)?;
+        self.config_over(Config::default())
+    }
+
+    /// The same, from other defaults.
+    pub fn config_over(&self, mut config: Config) -> Result<Config> {
+        if let Some(file) = &self.config {
+            config = config.with_file(file)?;
+        }
+        config.limits.fuel = self.fuel.or(config.limits.fuel);
+        config.grants.trap_missing_imports |= self.trap_missing_imports;
         config.limits.timeout = self.timeout.unwrap_or(config.limits.timeout);
         config.limits.memory = self.memory.unwrap_or(config.limits.memory);
         config.pool.size = self.jobs.or(config.pool.size);
@@ -57,6 +92,8 @@ impl Options {
         for guest in config.guests.values_mut() {
             guest.limits.timeout = guest.limits.timeout.filter(|_| self.timeout.is_none());
             guest.limits.memory = guest.limits.memory.filter(|_| self.memory.is_none());
+            guest.limits.fuel = guest.limits.fuel.filter(|_| self.fuel.is_none());
+            guest.grants.trap_missing_imports.take_if(|_| self.trap_missing_imports);
             guest.pool.reuse = guest.pool.reuse.filter(|_| self.reuse.is_none());
             guest.grants.dirs.iter_mut().for_each(|dirs| dirs.extend_from_slice(&self.dir));
         }
@@ -79,4 +116,12 @@ fn parse_dir(text: &str) -> Result<Dir, &'static str> {
         Some((guest, "rw")) => Ok(Dir::writable(host, guest)),
         Some(_) => Err("only \":rw\" or \":ro\" may follow the guest's path"),
     }
+}
+
+fn parse_import(text: &str) -> Result<(String, String), &'static str> {
+    let both = text.split_once('=').filter(|(import, file)| !import.is_empty() && !file.is_empty());
+    let (import, file) = both.ok_or("should be such as \"acme:app/settings=settings.wasm\"")?;
+    // The config would take a bare word for the name of a guest.
+    let is_bare = !file.contains('/') && !file.ends_with(".wasm");
+    Ok((import.to_owned(), if is_bare { format!("./{file}") } else { file.to_owned() }))
 }

@@ -1,12 +1,16 @@
 //! `isolatch serve`.
 
+mod http;
+
+use std::collections::BTreeMap;
 use std::env;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use clap::{Args, ValueHint};
 use isolatch::config::parse_duration;
+use isolatch::{Config, Host};
 use isolatch_cluster::{Cluster, UnixSocket};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::signal::unix::{SignalKind, signal};
@@ -15,10 +19,11 @@ use crate::failure::Failure;
 use crate::launcher::Launcher;
 use crate::options::{Options, plainly};
 
-/// Run a node, until it is sent SIGTERM
+/// Run a node, or serve HTTP with a guest, until it is sent SIGTERM
 #[derive(Args)]
 pub struct Serve {
-    /// Guests to load at the start. Only these get the config's exceptions for their names
+    /// Guests to load at the start. Only these get the config's exceptions for their names. With
+    /// --http, the first serves the requests
     #[arg(value_name = "GUEST.wasm", value_hint = ValueHint::FilePath)]
     guests: Vec<PathBuf>,
 
@@ -37,6 +42,9 @@ pub struct Serve {
     /// Where a socket's node keeps its store and alerts [default: PATH.store]
     #[arg(long, requires = "socket", conflicts_with = "nats", value_name = "DIR", value_hint = ValueHint::DirPath)]
     store: Option<PathBuf>,
+
+    #[command(flatten)]
+    http: http::Settings,
 
     /// Serve Prometheus metrics over HTTP, to anyone who can reach this address
     #[arg(long, value_name = "ADDR")]
@@ -60,12 +68,20 @@ impl Serve {
         let mut terminations =
             signal(SignalKind::terminate()).expect("any process may handle SIGTERM");
         // Clap would take the variable to conflict with `--socket`.
-        let url = self.nats.or_else(|| env::var("ISOLATCH_NATS").ok()).unwrap_or_default();
-        if self.socket.is_none() && url.is_empty() {
-            return Err(Failure::Usage("give `--socket PATH` or `--nats URL`".to_owned()));
+        let url = self.nats.clone().or_else(|| env::var("ISOLATCH_NATS").ok()).unwrap_or_default();
+        let is_node = self.socket.is_some() || !url.is_empty();
+        if !is_node && self.http.address.is_none() {
+            return Err(Failure::Usage(
+                "give `--socket PATH`, `--nats URL` or `--http ADDR`".to_owned(),
+            ));
         }
-        let mut config = options.config()?;
-        config.node.name = self.name.unwrap_or(config.node.name);
+        if self.http.address.is_some() && self.guests.is_empty() {
+            return Err(Failure::Usage("`--http` needs the guest that is to serve it".to_owned()));
+        }
+        let mut config = options.config_over(self.http.defaults())?;
+        self.guests.iter().for_each(|guest| options.bind_imports(&mut config, guest));
+        let order = loading_order(&self.guests, &config);
+        config.node.name = self.name.clone().unwrap_or(config.node.name);
         // A host's series go to the recorder that is there when it starts.
         if let Some(address) = self.metrics {
             PrometheusBuilder::new().with_http_listener(address).install().map_err(|why| {
@@ -73,24 +89,53 @@ impl Serve {
             })?;
         }
         let host = launcher.start(config)?;
-        let mut guests = Vec::new();
-        for path in self.guests {
-            guests.push(host.load(path).await?);
+        let mut guests = BTreeMap::new();
+        for index in order {
+            guests.insert(index, host.load(&self.guests[index]).await?);
         }
-        let cluster = launcher.keep(match (self.socket.map(UnixSocket::new), self.store) {
+        let server = self.http.listen(guests.get(&0)).await?;
+        let cluster =
+            if is_node { Some(launcher.keep(self.join(host, &url, options).await?)) } else { None };
+        crate::print("ready\n")?;
+        terminations.recv().await;
+        cluster.inspect(|cluster| cluster.drain());
+        let stopping = Instant::now();
+        if let Some(server) = server {
+            server.stop(self.drain).await;
+        }
+        host.shutdown(self.drain.saturating_sub(stopping.elapsed())).await;
+        Ok(())
+    }
+
+    async fn join(&self, host: &Host, url: &str, options: &Options) -> Result<Cluster, Failure> {
+        let cluster = match (self.socket.as_ref().map(UnixSocket::new), &self.store) {
             (Some(socket), Some(store)) => Cluster::join(host, socket.store_in(store)).await?,
             (Some(socket), None) => Cluster::join(host, socket).await?,
             (None, _) => {
-                let nats = options.access.nats(&url)?.grace(self.grace).replicas(self.replicas);
+                let nats = options.access.nats(url)?.grace(self.grace).replicas(self.replicas);
                 Cluster::join(host, nats.connect().await?).await?
             }
-        });
+        };
         // A node that cannot keep alerts should say so now, and not when it has one.
         cluster.alerts().await?;
-        crate::print("ready\n")?;
-        terminations.recv().await;
-        cluster.drain();
-        host.shutdown(self.drain).await;
-        Ok(())
+        Ok(cluster)
     }
+}
+
+/// The guests' indices, with each guest after those that the config binds its imports to.
+fn loading_order(guests: &[PathBuf], config: &Config) -> Vec<usize> {
+    let name = |index: usize| guests[index].file_stem().unwrap_or_default().to_string_lossy();
+    let needs = |index, other| {
+        config
+            .guests
+            .get(&*name(index))
+            .is_some_and(|it| it.imports.values().any(|it| *it == name(other)))
+    };
+    let (mut left, mut order) = (Vec::from_iter(0..guests.len()), Vec::new());
+    while !left.is_empty() {
+        // In a circle none is free, and loading any of them says so.
+        let free = left.iter().position(|&index| left.iter().all(|&other| !needs(index, other)));
+        order.push(left.remove(free.unwrap_or(0)));
+    }
+    order
 }

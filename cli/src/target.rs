@@ -1,12 +1,13 @@
 //! Which function a command runs, and where: in its own pool, or on a cluster's nodes.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::{Args, ValueHint};
 use futures::Stream;
 use isolatch::node::{GuestHandle, Map, Spawn};
 use isolatch::{Call, Config, DynamicArgs, Error, Guest};
+use isolatch_cluster::Cluster;
 
 use crate::access::Client;
 use crate::failure::Failure;
@@ -51,7 +52,7 @@ impl Target {
         if options.access.url().is_some() || self.on.is_some() {
             return self.place(config, options, launcher).await;
         }
-        let (_, guest) = launcher.load(config, &self.guest).await?;
+        let guest = load(&self.guest, config, options, launcher).await?;
         let (function, placed) = (&self.function, guest.clone().into());
         Ok(Callee { guest, remote_slots: None, function, placed, timeout: None, memory: None })
     }
@@ -62,25 +63,10 @@ impl Target {
         options: &Options,
         launcher: &Launcher,
     ) -> Result<Callee<'_>, Failure> {
-        if let Some(flag) = options.local_only() {
-            return Err(Failure::Usage(format!(
-                "`{flag}` is for a node to decide: give it to `serve`"
-            )));
-        }
-        let Client { host, cluster } = options.access.connect(config, launcher).await?;
+        let Client { host, cluster } = connect(config, options, launcher).await?;
         let guest = host.load(&self.guest).await?;
-        let mut nodes = cluster.nodes();
-        let (placed, absent) = match &self.on {
-            Some(name) => {
-                nodes.retain(|node| node.name == *name);
-                (cluster.on(name, &guest), format!("there is no node `{name}`"))
-            }
-            None => (cluster.anywhere(&guest), "the cluster has no node".to_owned()),
-        };
-        if nodes.is_empty() {
-            return Err(Error::unreachable(absent, false).into());
-        }
-        let slots = options.jobs.unwrap_or(nodes.iter().map(|node| node.slots as usize).sum());
+        let (placed, slots) = place(&cluster, &guest, self.on.as_deref())?;
+        let slots = options.jobs.unwrap_or(slots);
         let Options { timeout, memory, .. } = *options;
         Ok(Callee {
             guest,
@@ -91,6 +77,56 @@ impl Target {
             memory,
         })
     }
+}
+
+/// Starts a host for one guest, which is to run here.
+pub async fn load(
+    guest: &Path,
+    mut config: Config,
+    options: &Options,
+    launcher: &Launcher,
+) -> isolatch::Result<Guest> {
+    options.bind_imports(&mut config, guest);
+    launcher.start(config)?.load(guest).await
+}
+
+/// Connects to the cluster that is to run a guest.
+pub async fn connect(
+    mut config: Config,
+    options: &Options,
+    launcher: &Launcher,
+) -> Result<Client, Failure> {
+    if let Some(flag) = options.local_only() {
+        return Err(Failure::Usage(format!(
+            "`{flag}` is for a node to decide: give it to `serve`"
+        )));
+    }
+    // The guest is loaded here only to be read. The node binds its imports.
+    config.grants.trap_missing_imports = true;
+    for guest in config.guests.values_mut() {
+        (guest.grants.trap_missing_imports, guest.imports) = Default::default();
+    }
+    options.access.connect(config, launcher).await
+}
+
+/// Puts a guest on a node or on any, and says how many calls can run there at once.
+pub fn place(
+    cluster: &Cluster,
+    guest: &Guest,
+    node: Option<&str>,
+) -> Result<(GuestHandle, usize), Failure> {
+    let mut nodes = cluster.nodes();
+    let (placed, absent) = match node {
+        Some(name) => {
+            nodes.retain(|node| node.name == name);
+            (cluster.on(name, guest), format!("there is no node `{name}`"))
+        }
+        None => (cluster.anywhere(guest), "the cluster has no node".to_owned()),
+    };
+    if nodes.is_empty() {
+        return Err(Error::unreachable(absent, false).into());
+    }
+    Ok((placed, nodes.iter().map(|node| node.slots as usize).sum()))
 }
 
 impl Callee<'_> {

@@ -5,11 +5,12 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use isolatch::gateway::Gateway;
-use isolatch::unstable::{Method, Object, RawHandle, Reply, Request, SPAWN};
+use isolatch::unstable::text::listing;
+use isolatch::unstable::{Attachment, Method, Object, RawHandle, Reply, Request, SPAWN, err};
 use isolatch::{Error, Handle, Result};
 
 use crate::frame::Target;
-use crate::membership::{Current, Membership, Session, not_joined};
+use crate::membership::{Current, Membership, Proxy, Session, not_joined};
 use crate::pipe::Load;
 
 /// A node's calls are known from its latest packet. After this long it is taken to have none, and
@@ -54,12 +55,44 @@ impl Placed {
             .ok_or_else(|| Error::unreachable("the cluster has no node", false))
     }
 
+    /// A call that could go anywhere goes where its resources are, which with `Some(None)` is here.
+    fn home_of_resources(
+        &self,
+        method: &Method,
+        request: &Request,
+    ) -> Option<Option<Arc<Session>>> {
+        let mut homes =
+            request.arguments.attachments.iter().filter_map(|attachment| match attachment {
+                Attachment::Handle(handle) if Gateway::is_object_of(&self.guest, handle) => {
+                    Some(None)
+                }
+                Attachment::Handle(handle) => Some(Some(Proxy::of(handle)?.session.clone())),
+                Attachment::Bytes(_) => None,
+            });
+        let home = homes.find(|home| home.as_ref().is_none_or(|it| it.peer.is_node))?;
+        (self.node.is_none() && Gateway::takes_resources(&self.guest, &method.name)).then_some(home)
+    }
+
     fn send(&self, method: &Method, request: Request) -> Result<Reply> {
         let membership = self.membership.upgrade().and_then(|current| current.read().clone());
         let membership = membership.ok_or_else(not_joined)?;
-        let Some(node) = self.choose(&membership, method.name == SPAWN)? else {
-            return Ok(self.guest.start(method, request));
+        let bindings = Gateway::bindings_of(&self.guest);
+        let node = match self.home_of_resources(method, &request) {
+            Some(home) => home,
+            None if self.node.is_none() && membership.me.is_node && !bindings.is_empty() => None,
+            None => self.choose(&membership, method.name == SPAWN)?,
         };
+        let Some(node) = node else { return Ok(self.guest.start(method, request)) };
+        if !bindings.is_empty() {
+            let error = err!(
+                Load,
+                "the guest cannot run on node `{}`, since its imports are bound here ({}): load it \
+                 on that node with its bindings, and here with `grants.trap_missing_imports`",
+                node.peer.name,
+                listing(&bindings)
+            );
+            return Err(self.locate(error, &method.name));
+        }
         let wasm = Gateway::code_of(&self.guest).expect("the handle is a guest's");
         membership.code.offer(&wasm);
         let reply = node.call(

@@ -60,7 +60,7 @@ macro_rules! reexport_core {
 #[doc(hidden)]
 pub mod __private {
     pub use crate::circuit::{GateOutput, Graph, Latch, Role, assemble};
-    pub use crate::handle::{Payload, Reader, Signature, call_method};
+    pub use crate::handle::{Payload, Reader, Signature, call_method, shared_object};
     pub use crate::observe::describe::{DebugValue, NamedValue, Shown};
     pub use crate::send::BoxFuture;
 }

@@ -105,9 +105,28 @@ impl Gateway {
         guest.downcast::<LoadedGuest>().map(|guest| guest.version().code.wasm.clone())
     }
 
+    /// The names that such a guest's imports are bound under. Its code does not carry those.
+    pub fn bindings_of(guest: &Handle) -> Vec<String> {
+        let version = guest.downcast::<LoadedGuest>().map(LoadedGuest::version);
+        let code =
+            version.as_ref().map(|it| &it.code).filter(|it| it.bound_imports().next().is_some());
+        code.iter().flat_map(|code| &code.bindings).map(|it| it.import.clone()).collect()
+    }
+
+    /// Whether a handle is to an object of one of such a guest's workers on this host.
+    pub fn is_object_of(guest: &Handle, object: &Handle) -> bool {
+        guest.downcast::<LoadedGuest>().is_some_and(|guest| guest.owns(object))
+    }
+
+    /// Whether a function of such a guest takes resources, and so must run where they are.
+    pub fn takes_resources(guest: &Handle, function: &str) -> bool {
+        let version = guest.downcast::<LoadedGuest>().map(LoadedGuest::version);
+        version.is_some_and(|version| version.code.taking_resources(function).is_some())
+    }
+
     /// Loads code from another host. Its name is its sender's choice, so that earns it no exceptions.
     pub async fn load_remote(&self, name: &str, wasm: Bytes) -> Result<Handle> {
-        let code = self.0.compile(Source::from(wasm).named(name), None).await?;
+        let code = self.0.compile(Source::from(wasm).named(name), Vec::new(), None).await?;
         Ok(Handle::from_object(LoadedGuest::new(&self.0, code, false)))
     }
 

@@ -9,7 +9,7 @@ use isolatch_core::{Node, Result, err};
 
 use crate::compile::Source;
 use crate::config::{Config, Policy};
-use crate::instance::{Code, Sandbox};
+use crate::instance::{Binding, Code, Inspection, Sandbox};
 use crate::node::NodeState;
 use crate::pool::Pool;
 use crate::stats::{self, Level, Meters};
@@ -115,13 +115,44 @@ impl Host {
     }
 
     /// Compiles with the exceptions of the guest of this name, or with none.
-    pub(crate) async fn compile(&self, source: Source, name: Option<&str>) -> Result<Code> {
+    pub(crate) async fn compile(
+        &self,
+        source: Source,
+        bindings: Vec<Binding>,
+        name: Option<&str>,
+    ) -> Result<Code> {
         let policy = Policy { guest: source.name().into(), ..self.0.config.policy(name) };
-        let panicked = source.refuse("the compiler crashed");
         // Names that other nodes choose would make labels without end.
         let meters = Meters::register(name.unwrap_or("(remote)"));
-        let load = self.0.sandbox.clone().load(source, policy, meters);
-        spawn(self.0.threads.handle(), load).await.unwrap_or(Err(panicked))
+        self.loading(&source, self.0.sandbox.clone().load(source.clone(), bindings, policy, meters))
+            .await
+    }
+
+    /// Finds a component's functions and imports. Unlike [`load`](Self::load), it does not need those
+    /// imports to be there.
+    ///
+    /// # Errors
+    ///
+    /// [`Load`](crate::ErrorKind::Load), if it is not a component that can be compiled.
+    pub async fn inspect(&self, source: impl Into<Source>) -> Result<Inspection> {
+        let source = source.into();
+        let (policy, meters) =
+            (self.0.config.policy(Some(source.name())), Meters::register(source.name()));
+        self.loading(&source, self.0.sandbox.clone().inspect(source.clone(), policy, meters)).await
+    }
+
+    async fn loading<T: Send + 'static>(
+        &self,
+        source: &Source,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        let outcome = spawn(self.0.threads.handle(), work).await;
+        outcome.unwrap_or_else(|_| Err(source.refuse("the compiler crashed")))
+    }
+
+    #[cfg(feature = "http")]
+    pub(crate) fn runtime(&self) -> &tokio::runtime::Handle {
+        self.0.threads.handle()
     }
 }
 

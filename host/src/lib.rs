@@ -15,7 +15,11 @@
 //! # Ok(()) }
 //! ```
 //!
-//! The cargo feature `http` lets guests use `wasi:http`.
+//! A component that was built without Isolatch's SDK is a guest too. It can be run as a [`command`],
+//! have its [imports](Source::import) bound, and be given typed bindings by [`bindgen!`].
+//!
+//! The cargo feature `http` lets guests make and serve requests with `wasi:http`. With `preview1`,
+//! modules for WASI preview 1 load as they are.
 
 mod compile;
 pub mod config;
@@ -37,16 +41,25 @@ isolatch_core::reexport_core!();
 
 pub use compile::{Source, compile_in_child_processes};
 pub use config::Config;
-pub use guest::{Guest, Supervise, Supervisor};
+#[cfg(feature = "http")]
+pub use guest::http;
+pub use guest::{Guest, Supervise, Supervisor, command};
 pub use host::Host;
-pub use instance::Function;
-#[doc(hidden)]
-pub use isolatch_core::__private;
+pub use instance::{Function, Import, Inspection};
 #[doc(no_inline)]
 pub use isolatch_core::unstable;
 #[doc(inline)]
-pub use isolatch_macros::{circuit_in_host as circuit, interface_in_host as interface};
+pub use isolatch_macros::{bindgen, circuit_in_host as circuit, interface_in_host as interface};
 pub use pool::Pool;
 pub use profile::Profiler;
 pub use stats::Summary;
 pub use threads::blocking;
+
+/// What the macros expand to.
+#[doc(hidden)]
+pub mod __private {
+    pub use isolatch_core::__private::*;
+    pub use serde;
+
+    pub use crate::guest::bindings::{check_world, isolate, serialize_bytes};
+}

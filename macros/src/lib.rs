@@ -1,9 +1,11 @@
-//! The attribute macros of Isolatch. Use them through `isolatch`, `isolatch-guest` or
+//! The macros of Isolatch. Use them through `isolatch`, `isolatch-guest` or
 //! `isolatch-core`.
 //!
 //! An expansion has to name a crate that the user depends on. So each of those crates re-exports
 //! an entry point of its own, which knows that name.
 
+#[cfg(feature = "bindgen")]
+mod bindgen;
 mod circuit;
 mod function;
 mod interface;
@@ -72,4 +74,31 @@ interface_entry_points!(
 #[proc_macro_attribute]
 pub fn function(arguments: TokenStream, item: TokenStream) -> TokenStream {
     function::expand(arguments.into(), item.into()).into()
+}
+
+/// Generates typed bindings for a WIT world: its types, a client for its exports, and a trait for
+/// each import.
+///
+/// ```text
+/// isolatch::bindgen!({ path: "wit", world: "plugin" });
+/// ```
+///
+/// `path` is a WIT file or a folder, relative to the crate, and is `"wit"` unless it is given.
+/// `inline` gives the WIT as text instead. `world` is needed only if there are several.
+///
+/// | In the world `plugin` | In Rust |
+/// | --- | --- |
+/// | The world | `Plugin`, with `load`, `with_imports`, `bind` and `isolate` |
+/// | `export render: func(..)` | `plugin.render(..)`, which gives a `Call` |
+/// | `export acme:app/api` | `plugin.api()`, an `exports::acme::app::Api`, with its types in `exports::acme::app::api` |
+/// | `import acme:app/settings` | The trait `acme::app::Settings`, with its types in `acme::app::settings` |
+/// | `import log: func(..)` | A method of the trait `PluginImports` |
+/// | An exported resource | A struct with its methods. `api.thing_new(..)` is its constructor. |
+/// | An imported resource | A `Handle` of a trait with its methods |
+/// | A function that gives `result<T, E>` | One that gives `T`, or an `app` error whose value is an `E` |
+/// | `flags` | A `BTreeSet` of an enum |
+#[cfg(feature = "bindgen")]
+#[proc_macro]
+pub fn bindgen(options: TokenStream) -> TokenStream {
+    bindgen::expand(options.into()).unwrap_or_else(syn::Error::into_compile_error).into()
 }

@@ -126,13 +126,14 @@ fn map_prints_a_row_for_each_line_in_order() {
         b"[\"slow\", 200]\n\n  \n[\"fast\", 0]\n[oops\n7\n\xff\n[\"stuck\", 100000]\n[\"last\", 0]";
     let mapped = feed(&["map", SUBJECT, "nap", "--timeout", "2s"], input);
     let error = |kind, message| json!({"error": {"kind": kind, "message": message}});
+    let late = "the call ran past `limits.timeout` of 2s";
     let rows = [
         json!({"ok": "slow"}),
         json!({"ok": "fast"}),
         error("mismatch", "line 5 is not JSON: expected value at column 2"),
         error("mismatch", "line 6 should be a JSON array of arguments, such as [1, 2]"),
         error("mismatch", "line 7 is neither UTF-8 nor UTF-16"),
-        error("timeout", "the call ran past `limits.timeout` of 2s"),
+        json!({"error": {"kind": "timeout", "message": late, "output": "stuck started\n"}}),
         json!({"ok": "last"}),
     ];
     assert_eq!((mapped.rows(), mapped.status), (rows.to_vec(), 1));

@@ -23,6 +23,13 @@ fn add4_prints_ten_twice() {
 }
 
 #[test]
+fn typed_plugin_calls_a_plugin_that_calls_back() {
+    let html = r#"<div class="notes"><h1>Tea</h1><p>Hot &amp; strong.</p><h2>Green</h2></div>"#;
+    let printed = format!("{html}\n1: Tea\n2: Green\nrefused: Some(Empty)\n");
+    assert_eq!(stdout(&mut example("typed_plugin")), printed);
+}
+
+#[test]
 fn startup_times_each_step_once_and_retries_the_database() {
     let printed = stdout(&mut example("startup"));
     let lines: Vec<_> = printed.lines().collect();

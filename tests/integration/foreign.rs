@@ -11,7 +11,7 @@ async fn foreign() -> Guest {
     load(FOREIGN, |_| {}).await.1
 }
 
-fn everything() -> Value {
+pub fn everything() -> Value {
     json!({
         "truth": true,
         "signed": [i8::MIN, i16::MIN, i32::MIN, i64::MIN],
@@ -145,11 +145,6 @@ async fn a_wrong_argument_says_where_in_it_the_fault_is() {
         guest.call::<i64>("shapes#divide", (1,)).await,
         ErrorKind::Mismatch,
         &["argument 2 (`b`) should be `s64`"],
-    );
-    fails(
-        guest.call::<()>("shapes#[constructor]cursor", ()).await,
-        ErrorKind::Mismatch,
-        &["resource"],
     );
 }
 

@@ -1,5 +1,6 @@
 //! Isolatch as its users meet it, with real guests.
 
+mod arguments;
 mod authority;
 mod cache;
 mod calls;
@@ -8,6 +9,7 @@ mod circuits;
 mod cli;
 mod cluster;
 mod compatibility;
+mod components;
 mod config;
 mod conversions;
 mod diagrams;
@@ -18,6 +20,7 @@ mod foreign;
 mod grants;
 mod half_lines;
 mod hostile;
+mod input;
 mod layout;
 mod limits;
 mod loading;

@@ -4,29 +4,55 @@ use std::io::{self, Write};
 
 use isolatch::unstable::cbor::{Cursor, Header};
 
+use isolatch::unstable::text::needs_escape;
+
 use super::write;
 
 const FALSE: u8 = 20;
 const TRUE: u8 = 21;
 const NEGATIVE_TAG: u64 = 3;
 
-pub fn value(cbor: &mut Cursor<'_>, out: &mut dyn Write, in_key: bool) -> io::Result<()> {
+/// Where a value stands in relation to a map's key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Place {
+    Outside,
+    InKey,
+    /// It is itself the key of a map that is inside a key.
+    KeyInKey,
+}
+
+impl Place {
+    fn inside(self) -> Self {
+        if self == Self::Outside { self } else { Self::InKey }
+    }
+}
+
+pub fn value(cbor: &mut Cursor<'_>, out: &mut dyn Write, place: Place) -> io::Result<()> {
     match cbor.header()? {
         Header::Positive(number) => write(out, &number),
         Header::Negative(magnitude) => write(out, &!i128::from(magnitude)),
         Header::Tag(NEGATIVE_TAG) => write(out, &!cbor.magnitude()?.cast_signed()),
         Header::Tag(_) => write(out, &cbor.magnitude()?),
         Header::Float(number) if number.is_finite() => write(out, &number),
-        Header::Float(number) => write(out, &number.to_string()),
+        Header::Float(number) => string(&number.to_string(), out, place),
         Header::Simple(truth @ (FALSE | TRUE)) => write(out, &(truth == TRUE)),
         Header::Simple(_) | Header::Break => write(out, &()),
         header @ Header::Bytes(_) => write(out, &cbor.contents(header)?),
-        header @ Header::Text(_) => write(out, &String::from_utf8_lossy(&cbor.contents(header)?)),
-        Header::Array(length) => entries(b"[]", length, out, |out| value(cbor, out, in_key)),
+        header @ Header::Text(_) => {
+            let text = cbor.contents(header)?;
+            string(&String::from_utf8_lossy(&text), out, place)
+        }
+        Header::Array(length) => {
+            entries(b"[]", length, out, |out| value(cbor, out, place.inside()))
+        }
         Header::Map(length) => entries(b"{}", length, out, |out| {
-            if in_key { value(cbor, out, true) } else { key(cbor, out) }?;
+            if place == Place::Outside {
+                key(cbor, out)
+            } else {
+                value(cbor, out, Place::KeyInKey)
+            }?;
             out.write_all(b":")?;
-            value(cbor, out, in_key)
+            value(cbor, out, place.inside())
         }),
     }
 }
@@ -47,22 +73,42 @@ fn entries(
     out.write_all(&[close])
 }
 
-/// Makes a string of a key that is not one. Its own quotes are dropped, since escaping those of a
-/// key within a key would double its length at each level.
+/// Inside a key, a string has quotes only if it could not be read back without them.
+fn string(text: &str, out: &mut dyn Write, place: Place) -> io::Result<()> {
+    let is_syntax = |c| "[]{},\"\\".contains(c) || c == ':' && place == Place::KeyInKey;
+    if place == Place::Outside
+        || text.is_empty()
+        || text.contains(|c| is_syntax(c) || needs_escape(c))
+    {
+        return write(out, text);
+    }
+    out.write_all(text.as_bytes())
+}
+
+/// Makes a string of a key that is not one. A key within it is not made a string again, since
+/// escaping would then double the length at each level.
 fn key(cbor: &mut Cursor<'_>, out: &mut dyn Write) -> io::Result<()> {
     if let Header::Text(_) = { *cbor }.header()? {
-        return value(cbor, out, true);
+        return value(cbor, out, Place::Outside);
     }
     out.write_all(b"\"")?;
-    value(cbor, &mut Unquoted(out), true)?;
+    value(cbor, &mut InString(out), Place::InKey)?;
     out.write_all(b"\"")
 }
 
-struct Unquoted<'a>(&'a mut dyn Write);
+/// Writes JSON inside a string.
+struct InString<'a>(&'a mut dyn Write);
 
-impl Write for Unquoted<'_> {
+impl Write for InString<'_> {
     fn write(&mut self, text: &[u8]) -> io::Result<usize> {
-        text.split(|byte| b"\"\\".contains(byte)).try_for_each(|part| self.0.write_all(part))?;
+        for part in text.split_inclusive(|byte| b"\"\\".contains(byte)) {
+            match part.split_last() {
+                Some((&last @ (b'"' | b'\\'), before)) => {
+                    self.0.write_all(before).and_then(|()| self.0.write_all(&[b'\\', last]))?;
+                }
+                _ => self.0.write_all(part)?,
+            }
+        }
         Ok(text.len())
     }
 

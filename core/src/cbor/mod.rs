@@ -2,6 +2,7 @@
 
 mod cursor;
 mod decoder;
+pub mod readings;
 mod walk;
 
 use ciborium_ll::{Decoder, Encoder, Header};
@@ -24,6 +25,7 @@ pub fn encode(value: &impl Serialize, out: &mut Vec<u8>) -> Result<(), String> {
     })
 }
 
+/// Appends a header.
 pub fn encode_header(header: Header, out: &mut Vec<u8>) {
     Encoder::from(out).push(header).expect("writing to a Vec cannot fail");
 }
@@ -36,10 +38,22 @@ pub fn prepend(front: &[u8], cbor: &mut Vec<u8>) {
 
 /// Decodes one item from the front of `input`.
 pub fn decode<T: DeserializeOwned>(input: &mut &[u8]) -> Result<T, String> {
-    let mut decoder = decoder::Decoder::new(input);
-    let value = T::deserialize(&mut decoder).map_err(|DecodeError(why)| why)?;
-    *input = decoder.cursor.rest();
+    let mut rest = *input;
+    let value = decode_preferring(&mut rest, None)?;
+    *input = rest;
     Ok(value)
+}
+
+/// The same for an item that has [`readings`], if some kinds of them are `preferred`. After an error,
+/// `input` is what the decoder did not reach.
+pub fn decode_preferring<T: DeserializeOwned>(
+    input: &mut &[u8],
+    preferred: Option<u8>,
+) -> Result<T, String> {
+    let mut decoder = decoder::Decoder::new(input, preferred);
+    let value = T::deserialize(&mut decoder).map_err(|DecodeError(why)| why);
+    *input = decoder.cursor.rest();
+    value
 }
 
 /// Rounds a number to an `f32`, unless that would make a finite one infinite.

@@ -165,6 +165,13 @@ impl Error {
         &self.0.output
     }
 
+    /// Whether a line of the guest's output is the cause of a trap, and so is in the message.
+    fn leads_with(&self, line: &str) -> bool {
+        let mut rests = self.message().lines().filter_map(|it| it.trim().strip_prefix(line.trim()));
+        self.kind() == ErrorKind::Trap
+            && rests.any(|rest| rest.is_empty() || rest.starts_with(" ("))
+    }
+
     pub(crate) fn from_panic(payload: &(dyn Any + Send)) -> Self {
         let message = (payload.downcast_ref::<&str>().copied())
             .or_else(|| payload.downcast_ref::<String>().map(String::as_str));
@@ -277,7 +284,7 @@ impl fmt::Debug for Error {
         }
         if !self.output().is_empty() {
             f.write_str("\nguest output:")?;
-            for line in self.output().lines() {
+            for line in self.output().lines().filter(|line| !self.leads_with(line)) {
                 write!(f, "\n    {}", Escaped(line))?;
             }
         }

@@ -20,8 +20,8 @@ pub struct Local<I: ?Sized, T> {
 }
 
 impl<I: ?Sized, T> Local<I, T> {
-    pub fn new(object: T) -> Self {
-        Self { object: Some(Arc::new(object)), interface: PhantomData }
+    pub fn new(object: Arc<T>) -> Self {
+        Self { object: Some(object), interface: PhantomData }
     }
 }
 

@@ -11,6 +11,8 @@ pub const METHODS: &str = "$methods";
 /// The method by which a guest spawns. Its arguments are the function's name, a list of anchors,
 /// and then the function's own. Its results are the worker, and then the function's own.
 pub const SPAWN: &str = "$spawn";
+/// The method by which a component without the SDK gives a handle to the isolate that it runs in.
+pub const ISOLATE: &str = "$isolate";
 
 /// Which method is meant.
 #[derive(Clone)]

@@ -20,7 +20,7 @@ pub use call::{Call, call, start_call};
 pub use context::{Caller, Context, on_behalf_of};
 pub use interface::{Interface, Serve, Untyped};
 pub use map::{Backlog, Counted, Inputs, IteratorOrStream, Map, map};
-pub use method::{METHODS, Method, SPAWN, Signature};
+pub use method::{ISOLATE, METHODS, Method, SPAWN, Signature};
 pub use object::{CallLimits, Object, RawHandle, Reply, Request};
 use payload::transit;
 pub use payload::{Args, Attachment, DynamicArgs, Payload, Reader};
@@ -71,7 +71,7 @@ impl<I: Interface + ?Sized> Handle<I> {
         I: Serve<T>,
         T: crate::MaybeSend + crate::MaybeSync + 'static,
     {
-        Self::from_object(Arc::new(local::Local::<I, T>::new(object)))
+        shared_object(Arc::new(object))
     }
 }
 
@@ -100,6 +100,15 @@ impl<I: ?Sized> RawHandle for Handle<I> {
     fn object(&self) -> &Arc<dyn Object> {
         &self.object
     }
+}
+
+/// Like [`Handle::new`], for an object that serves several interfaces.
+pub fn shared_object<I, T>(object: Arc<T>) -> Handle<I>
+where
+    I: Serve<T> + ?Sized,
+    T: crate::MaybeSend + crate::MaybeSync + 'static,
+{
+    Handle::from_object(Arc::new(local::Local::<I, T>::new(object)))
 }
 
 /// Calls the method at `index` of the handle's interface.

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Inputs, IteratorOrStream, Map, current};
-use crate::handle::{Interface, Object, Payload, RawHandle, Reader, SPAWN, call, map};
+use crate::handle::{ISOLATE, Interface, Object, Payload, RawHandle, Reader, SPAWN, call, map};
 use crate::{Args, Call, Handle, Result, Worker};
 
 /// How many calls a [`Map`] makes at once, where the size of the pool is not known.
@@ -56,6 +56,12 @@ impl GuestHandle {
         }
     }
 
+    /// Keeps one isolate of a component without the SDK alive, as a worker. The handle's methods are
+    /// the guest's functions, which then share that isolate's state and resources.
+    pub fn isolate(&self) -> Call<Handle> {
+        self.call(ISOLATE, ())
+    }
+
     /// A typed client for the guest's functions.
     ///
     /// # Errors
@@ -63,6 +69,12 @@ impl GuestHandle {
     /// [`Mismatch`](crate::ErrorKind::Mismatch) if a function is missing or has another signature.
     pub async fn bind<I: Interface + ?Sized>(&self) -> Result<Handle<I>> {
         self.0.cast().await
+    }
+}
+
+impl From<GuestHandle> for Handle {
+    fn from(guest: GuestHandle) -> Self {
+        guest.0
     }
 }
 

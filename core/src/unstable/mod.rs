@@ -11,8 +11,9 @@ pub mod new;
 pub use crate::error::{Details, MAX_NAME, RawError, log_unreceived};
 pub use crate::handle::payload::with_value;
 pub use crate::handle::{
-    Attachment, Backlog, CallLimits, Caller, Context, Counted, METHODS, Method, Object, Payload,
-    RawHandle, Reader, Reply, Request, SPAWN, Signature, call, map, on_behalf_of, start_call,
+    Attachment, Backlog, CallLimits, Caller, Context, Counted, ISOLATE, METHODS, Method, Object,
+    Payload, RawHandle, Reader, Reply, Request, SPAWN, Signature, call, map, on_behalf_of,
+    start_call,
 };
 #[cfg(not(target_family = "wasm"))]
 pub use crate::node::current::register;
@@ -24,7 +25,10 @@ pub use crate::{bail, err};
 pub mod cbor {
     pub use ciborium_ll::Header;
 
-    pub use crate::cbor::{Cursor, DecodeError, MAX_NESTING, Walk, decode_reference, narrow};
+    pub use crate::cbor::{
+        Cursor, DecodeError, MAX_NESTING, REFERENCE_TAG, Walk, decode_reference, encode_header,
+        narrow, readings,
+    };
     pub use crate::handle::payload::{too_many_arguments, wrong_argument};
 }
 

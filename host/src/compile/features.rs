@@ -54,6 +54,15 @@ pub const OFF: Features = union(&[
     Features::WIDE_ARITHMETIC,
 ]);
 
+/// Those that WASI 0.3 is built on.
+pub const ASYNC_ABI: Features = union(&[
+    Features::CM_ASYNC,
+    Features::CM_ASYNC_STACKFUL,
+    Features::CM_ERROR_CONTEXT,
+    Features::CM_MORE_ASYNC_BUILTINS,
+    Features::CM_THREADING,
+]);
+
 /// Those that make an instance need a garbage-collected heap, where exceptions are kept.
 pub const WITH_GC_HEAP: Features = union(&[Features::EXCEPTIONS, Features::GC_TYPES]);
 

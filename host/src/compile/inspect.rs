@@ -1,6 +1,5 @@
 //! What a component asks for, in words that say what to do about it.
 
-use isolatch_core::unstable::text::listing;
 use wasmtime::component::Component;
 
 const PACKAGE: &str = "isolatch:guest/";
@@ -32,19 +31,4 @@ pub fn speaks_contract(component: &Component) -> Result<bool, String> {
 
 pub fn contract_interface(name: &str) -> String {
     format!("{PACKAGE}{name}@{VERSION}")
-}
-
-pub fn unlinkable(component: &Component, why: &wasmtime::Error) -> String {
-    let imports = imports(component);
-    let http = imports.iter().filter(|name| name.starts_with("wasi:http/"));
-    if !cfg!(feature = "http") && http.clone().next().is_some() {
-        return format!(
-            "it imports {}: turn on the cargo feature `http` of `isolatch`",
-            listing(http)
-        );
-    }
-    format!(
-        "{why:#}. A host provides WASI 0.2 and its own contract: remove the import, or compose \
-         the guest with a component that exports it"
-    )
 }

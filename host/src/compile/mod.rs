@@ -1,7 +1,7 @@
 //! Turns a component's bytes into native code. It may use `config`.
 //!
-//! [`compile`] has the steps: check the component, refuse it if it would take too much, add
-//! the checks that let it be interrupted, and hand it to wasmtime. [`Compiler`] decides where that
+//! [`compile`] has the steps: make a component of a preview 1 module, check the component, refuse it if
+//! it would take too much, add the checks that let it be interrupted, and hand it to wasmtime. [`Compiler`] decides where that
 //! runs, and whether it needs to.
 
 mod adapters;
@@ -18,6 +18,7 @@ pub mod inspect;
 mod interrupts;
 mod invalid;
 mod module;
+mod preview1;
 mod rewrite;
 mod scan;
 mod sections;
@@ -29,6 +30,7 @@ pub use compiler::Compiler;
 use effort::CompileLimits;
 pub use engine::{BACKTRACE_FRAMES, EngineSettings};
 pub use footprint::Footprint;
+pub use invalid::NEEDS_WASI_0_3;
 pub use rewrite::CHECK_FUNCTION;
 use serde::{Deserialize, Serialize};
 pub use source::{Source, Wasm};
@@ -66,6 +68,7 @@ fn compile(
     Options { settings, limits, threads }: Options,
 ) -> Result<Compiled, String> {
     let work = || {
+        let wasm = &*preview1::into_component(wasm)?;
         let scan = scan::scan(wasm, limits)?;
         let rewritten = rewrite::insert_checks(wasm, &scan.modules);
         let rewritten = rewritten.map_err(|why| invalid::explain(wasm, &why))?;

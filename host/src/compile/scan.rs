@@ -33,10 +33,13 @@ pub fn scan(wasm: &[u8], limits: CompileLimits) -> Result<Scan<'_>, String> {
         }),
         without_heap => without_heap,
     };
-    scan.map_err(|refusal| match refusal {
-        Refusal::Invalid(why) => invalid::explain(wasm, &why),
-        Refusal::Because(message) => message,
-    })
+    scan.map_err(|refusal| refusal.explain(wasm))
+}
+
+/// Only as much of that as reading its types needs.
+pub fn check_types(wasm: &[u8], limits: CompileLimits) -> Result<(), String> {
+    invalid::check_header(wasm)?;
+    Sections::read(wasm, features::ON, limits.bound(0)).map(drop).map_err(|it| it.explain(wasm))
 }
 
 fn scan_with(

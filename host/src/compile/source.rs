@@ -1,11 +1,15 @@
 //! Where a guest's code comes from.
 
 use std::io::{self, Read};
+use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use isolatch_core::{Error, Result, err};
+use isolatch_core::{Error, Handle, Result, err};
+
+use super::{CompileLimits, preview1, scan};
+use crate::config::Limits;
 
 const MAX_SIZE: u64 = 1 << 30;
 
@@ -14,6 +18,17 @@ const MAX_SIZE: u64 = 1 << 30;
 pub struct Source {
     name: String,
     origin: Origin,
+    imports: Imports,
+}
+
+/// A source calls none of these handles, so it is as safe to unwind through as one without any.
+#[derive(Debug, Default)]
+struct Imports(AssertUnwindSafe<Vec<(String, Handle)>>);
+
+impl Clone for Imports {
+    fn clone(&self) -> Self {
+        Self(AssertUnwindSafe(self.0.clone()))
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -28,6 +43,55 @@ impl Source {
     #[must_use]
     pub fn named(self, name: impl Into<String>) -> Self {
         Self { name: name.into(), ..self }
+    }
+
+    /// Binds one of the component's imports to a handle, whose methods then serve it.
+    ///
+    /// `name` is an interface such as `acme:app/settings`, or one function such as
+    /// `acme:app/settings#get`. The handle is to a host object, a worker's object or a
+    /// [`Guest`](crate::Guest). The guest's call blocks, and holds no thread while it does.
+    ///
+    /// ```
+    /// use isolatch::{Handle, Result, Source, interface};
+    ///
+    /// #[interface]
+    /// trait Settings {
+    ///     async fn get(&self, key: String) -> Result<Option<String>>;
+    /// }
+    ///
+    /// struct Site;
+    ///
+    /// impl Settings for Site {
+    ///     async fn get(&self, key: String) -> Result<Option<String>> {
+    ///         Ok((key == "title").then(|| "Notes".to_owned()))
+    ///     }
+    /// }
+    ///
+    /// let settings = Handle::<dyn Settings>::new(Site);
+    /// let plugin = Source::from("plugin.wasm").import("acme:app/settings", settings);
+    /// ```
+    ///
+    /// A name that the component does not import is ignored.
+    #[must_use]
+    pub fn import(mut self, name: impl Into<String>, handle: impl Into<Handle>) -> Self {
+        let name = name.into();
+        self.imports.0.retain(|(earlier, _)| *earlier != name);
+        self.imports.0.push((name, handle.into()));
+        self
+    }
+
+    /// For the command: the bytes of a component that has passed the checks before compiling.
+    #[doc(hidden)]
+    pub fn checked_component(&self, limits: &Limits) -> Result<Vec<u8>> {
+        let wasm = self.read()?;
+        let component = preview1::into_component(&wasm.bytes).map_err(|why| self.refuse(&why))?;
+        scan::check_types(&component, CompileLimits::of(limits))
+            .map_err(|why| self.refuse(&why))?;
+        Ok(component.into_owned())
+    }
+
+    pub(crate) fn imports(&self) -> &[(String, Handle)] {
+        &self.imports.0
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -69,13 +133,17 @@ fn read(path: &Path) -> io::Result<Bytes> {
 impl From<PathBuf> for Source {
     fn from(path: PathBuf) -> Self {
         let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
-        Self { name, origin: Origin::File(path) }
+        Self { name, origin: Origin::File(path), imports: Imports::default() }
     }
 }
 
 impl From<Bytes> for Source {
     fn from(bytes: Bytes) -> Self {
-        Self { name: "guest".to_owned(), origin: Origin::Memory(bytes) }
+        Self {
+            name: "guest".to_owned(),
+            origin: Origin::Memory(bytes),
+            imports: Imports::default(),
+        }
     }
 }
 

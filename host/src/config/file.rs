@@ -10,15 +10,15 @@ use toml::de::{DeTable, DeValue};
 
 use super::rule::{Fault, Input, Key, unknown_key};
 use super::section::Section;
-use super::{Config, GuestConfig};
+use super::{Config, GuestConfig, imports};
 
 const MAX_SIZE: u64 = 4 << 20;
 
-pub fn read(path: &Path) -> Result<Config> {
+pub fn read(defaults: Config, path: &Path) -> Result<Config> {
     let read = || Ok((decode(path)?, std::path::absolute(path)?));
     let (text, absolute) =
         read().map_err(|why: io::Error| err!(Config, "cannot read {}: {why}", path.display()))?;
-    parse(&text, &path.display().to_string(), absolute.parent().unwrap_or(&absolute))
+    parse(defaults, &text, &path.display().to_string(), absolute.parent().unwrap_or(&absolute))
 }
 
 fn decode(path: &Path) -> io::Result<String> {
@@ -36,7 +36,7 @@ fn decode(path: &Path) -> io::Result<String> {
     })
 }
 
-pub fn parse(text: &str, origin: &str, base: &Path) -> Result<Config> {
+pub fn parse(mut config: Config, text: &str, origin: &str, base: &Path) -> Result<Config> {
     let located = |Fault { offset, why }| {
         let line = line_at(text.as_bytes(), offset);
         err!(Config, "{origin}:{line}: {why}")
@@ -46,7 +46,6 @@ pub fn parse(text: &str, origin: &str, base: &Path) -> Result<Config> {
         located(Fault { offset, why: error.message().to_owned() })
     })?;
     let root = Spanned::new(table.span(), DeValue::Table(table.into_inner()));
-    let mut config = Config::default();
     fill(&mut config, Input { value: &root, base }).map_err(located)?;
     Ok(config)
 }
@@ -87,7 +86,14 @@ fn fill_guest(path: &str, guest: &mut GuestConfig, input: Input<'_>) -> Result<(
             "pool" => &mut guest.pool,
             "limits" => &mut guest.limits,
             "grants" => &mut guest.grants,
-            _ => return Err(stray(&format!("`{path}`"), key, &["pool", "limits", "grants"])),
+            "imports" => {
+                guest.imports = imports::read(input).map_err(about(&format!("{path}.imports")))?;
+                continue;
+            }
+            _ => {
+                let known = ["pool", "limits", "grants", "imports"];
+                return Err(stray(&format!("`{path}`"), key, &known));
+            }
         };
         fill_section(&format!("{path}.{}", key.get_ref()), section, input)?;
     }

@@ -2,6 +2,7 @@
 
 mod file;
 pub(crate) mod grants;
+pub(crate) mod imports;
 mod names;
 mod rule;
 mod section;
@@ -61,6 +62,9 @@ pub struct GuestConfig {
     pub limits: LimitOverrides,
     /// Replaces parts of [`Config::grants`].
     pub grants: GrantOverrides,
+    /// The guests that serve its imports, by the name of an interface or a function. Each is the name
+    /// of a guest that has been loaded, or else a path that ends in `.wasm` or has a `/`.
+    pub imports: BTreeMap<String, String>,
 }
 
 /// The settings that apply to one guest.
@@ -81,7 +85,13 @@ impl Config {
     /// [`Config`](ErrorKind::Config), with the file and line of the first mistake. A granted
     /// directory that cannot be opened is one.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
-        file::read(path.as_ref())
+        Self::default().with_file(path.as_ref())
+    }
+
+    /// For the command, whose defaults differ: the same, keeping what the file does not set.
+    #[doc(hidden)]
+    pub fn with_file(self, path: &Path) -> Result<Self> {
+        file::read(self, path)
     }
 
     /// The exceptions for the guest of this name, which start out empty.
@@ -113,6 +123,13 @@ impl Config {
     ///
     /// [`Config`](ErrorKind::Config), naming the first senseless setting.
     pub fn check(&self) -> Result<()> {
+        for (name, guest) in &self.guests {
+            for (import, target) in &guest.imports {
+                let key = format!("guests.{}.imports", rule::quoted(name));
+                let message = |why| Error::new(ErrorKind::Config, format!("`{key}` {why}"));
+                imports::check(import, target).map_err(message)?;
+            }
+        }
         let mut sections = self.sections().into_iter();
         sections.try_for_each(|(name, section)| {
             let message = |(key, why)| format!("`{name}.{key}` {why}");
@@ -143,7 +160,7 @@ impl std::str::FromStr for Config {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        file::parse(text, "config", Path::new(""))
+        file::parse(Self::default(), text, "config", Path::new(""))
     }
 }
 
@@ -162,6 +179,17 @@ impl fmt::Display for Config {
                 writeln!(f)?;
             }
         }
-        writeln!(f, "# One guest's exceptions go under [guests.NAME.pool], .limits and .grants.")
+        for (name, guest) in self.guests.iter().filter(|(_, guest)| !guest.imports.is_empty()) {
+            writeln!(f, "[guests.{}.imports]", rule::quoted(name))?;
+            for (import, target) in &guest.imports {
+                writeln!(f, "{} = {}", rule::quoted(import), rule::quoted(target))?;
+            }
+            writeln!(f)?;
+        }
+        writeln!(f, "# One guest's exceptions go under [guests.NAME.pool], .limits and .grants.")?;
+        writeln!(
+            f,
+            "# Under [guests.NAME.imports], \"INTERFACE\" = \"FILE.wasm\" binds one of its imports."
+        )
     }
 }

@@ -111,6 +111,8 @@ section! {
         services: Vec<String> = Vec::new(), List(Name);
         /// Paths under which it may anchor its workers, and see those of other guests.
         anchors: Vec<String> = Vec::new(), List(AnchorPath);
+        /// Whether it loads with imports that nothing provides. A call that reaches one then fails.
+        trap_missing_imports: bool = false, Flag;
     }
 }
 

@@ -5,13 +5,13 @@ use std::sync::{Arc, Weak};
 
 use isolatch_core::unstable::text::cut;
 use isolatch_core::unstable::{
-    METHODS, Method, Object, Payload, RawHandle, Reader, Reply, Request, SPAWN,
+    Attachment, METHODS, Method, Object, Payload, RawHandle, Reader, Reply, Request, SPAWN,
 };
-use isolatch_core::{Error, Handle, Result};
+use isolatch_core::{Error, Handle, Result, err};
 use tokio::sync::watch;
 
 use crate::host::Host;
-use crate::instance::Code;
+use crate::instance::{Caller, Code, Role};
 use crate::node::GuestState;
 use crate::pool::Version;
 
@@ -41,6 +41,11 @@ impl LoadedGuest {
         self.current.borrow().clone()
     }
 
+    /// Whether a handle is to an object of one of its workers.
+    pub fn owns(&self, handle: &Handle) -> bool {
+        self.state.owns(handle)
+    }
+
     /// Changes when the code does.
     pub fn versions(&self) -> watch::Receiver<Arc<Version>> {
         self.current.subscribe()
@@ -57,15 +62,40 @@ impl LoadedGuest {
         let started = match &*method.name {
             METHODS => Ok(Reply::Ready(Payload::of(self.version().code.functions.signatures()))),
             SPAWN => self.spawn(request),
-            _ => self.version().call(method, request, None),
+            _ => self.call(method, request),
         };
         started.unwrap_or_else(Reply::from)
+    }
+
+    fn call(&self, method: &Method, request: Request) -> Result<Reply> {
+        let version = self.version();
+        // Its variables and streams are the embedder's to give, as grants are.
+        if Caller::guest(&request.context).is_some() && Role::of(&method.name) == Role::Command {
+            return Err(self.locate(err!(Denied, "a guest cannot run a command"), &method.name));
+        }
+        // A call that takes one of this guest's resources runs in that resource's isolate.
+        let resource =
+            request.arguments.attachments.iter().find_map(|attachment| match attachment {
+                Attachment::Handle(handle) if self.owns(handle) => Some(handle.clone()),
+                _ => None,
+            });
+        match resource.and_then(|it| Some((it, version.code.taking_resources(&method.name)?))) {
+            Some((resource, name)) => {
+                let name = if name.contains('#') { name.to_owned() } else { format!("#{name}") };
+                Ok(resource.start(&name.into(), request))
+            }
+            None => version.call(method, request, None),
+        }
     }
 
     fn spawn(&self, request: Request) -> Result<Reply> {
         let mut reader = Reader::new(request.arguments);
         let function: String = reader.argument("function", "String")?;
         let anchors = reader.argument("anchors", "Vec<String>")?;
+        if Role::of(&function) != Role::Function {
+            return Err(self
+                .locate(err!(Invalid, "only a guest's own functions can be spawned"), &function));
+        }
         let prepared = self.state.prepare_spawn(anchors, &request.context);
         let (register, abandon) = prepared.map_err(|error| self.locate(error, &function))?;
         let request = Request { arguments: reader.rest(), ..request };
@@ -82,7 +112,8 @@ impl Object for LoadedGuest {
 
     fn title(&self, method: &str, request: &Request) -> Cow<'static, str> {
         let spawned = (method == SPAWN).then(|| request.arguments.first::<String>()).flatten();
-        cut(format_args!("{}.{}", self.name(), spawned.as_deref().unwrap_or(method))).into()
+        cut(format_args!("{}.{}", self.name(), spawned.as_deref().unwrap_or(Role::show(method))))
+            .into()
     }
 
     fn locate(&self, error: Error, function: &str) -> Error {

@@ -1,6 +1,11 @@
 //! A guest as the embedder holds it: loading, calling and supervising. It may use `host` and the
 //! folders before that.
 
+pub mod bindings;
+pub mod command;
+#[cfg(feature = "http")]
+pub mod http;
+mod imports;
 mod loaded;
 mod map;
 mod supervisor;
@@ -20,7 +25,7 @@ pub use supervisor::{Supervise, Supervisor};
 use crate::compile::Source;
 use crate::config::Limits;
 use crate::host::Host;
-use crate::instance::{Code, Function};
+use crate::instance::{Binding, Code, Function};
 
 impl Host {
     /// Compiles a component, off the async threads, or finds it in the cache.
@@ -32,8 +37,13 @@ impl Host {
     ///
     /// [`Load`](crate::ErrorKind::Load), saying what was found and what to do.
     pub async fn load(&self, source: impl Into<Source>) -> Result<Guest> {
-        let source = source.into();
-        let code = self.compile(source.clone(), Some(source.name())).await?;
+        self.load_for(source.into(), &[]).await
+    }
+
+    /// `importers` are the guests whose imports it is loaded to serve, outermost first.
+    async fn load_for(&self, source: Source, importers: &[&str]) -> Result<Guest> {
+        let bindings = self.bindings(&source, importers).await?;
+        let code = self.compile(source.clone(), bindings, Some(source.name())).await?;
         let inner = Arc::new(HostedGuest {
             loaded: LoadedGuest::new(self, code, true),
             host: self.clone(),
@@ -96,6 +106,25 @@ impl Guest {
         self.handle.spawn(function, args)
     }
 
+    /// Keeps one isolate of a component without the SDK alive, as a worker. The handle's methods are
+    /// the guest's functions, which then share that isolate's state and resources.
+    ///
+    /// ```
+    /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
+    /// # let guest = isolatch::Host::new(Default::default())?.load(isolatch_guests::TALLIES).await?;
+    /// use isolatch::Handle;
+    ///
+    /// let isolate = guest.isolate().await?;
+    /// let a: Handle = isolate.call("api#tally.new", (1,)).await?;
+    /// let b: Handle = isolate.call("api#tally.new", (2,)).await?;
+    /// let both: Handle = guest.call("api#merge", (&a, &b)).await?;
+    /// assert_eq!(both.call::<u32>("get", ()).await?, 3);
+    /// # isolatch::Result::<()>::Ok(()) }).unwrap();
+    /// ```
+    pub fn isolate(&self) -> Call<Handle> {
+        self.handle.isolate()
+    }
+
     /// A typed client for the guest's functions.
     ///
     /// # Errors
@@ -106,14 +135,21 @@ impl Guest {
     }
 
     /// Swaps in new code under the same name. Calls that were already made finish on the old code.
-    /// So do workers, unless a [`Supervisor`] rolls them.
+    /// So do workers, unless a [`Supervisor`] rolls them. Its imports stay bound, unless `source` binds
+    /// them anew.
     ///
     /// # Errors
     ///
     /// As for [`Host::load`], or the error of the new code's init function. The old code stays.
     pub async fn replace(&self, source: impl Into<Source>) -> Result<()> {
-        let code =
-            self.inner.host.compile(source.into().named(self.name()), Some(self.name())).await?;
+        let (host, mut source) = (&self.inner.host, source.into().named(self.name()));
+        for Binding { import, target, .. } in &self.code().bindings {
+            if source.imports().iter().all(|(name, _)| name != import) {
+                source = source.import(import, target.clone());
+            }
+        }
+        let bindings = host.bindings(&source, &[]).await?;
+        let code = host.compile(source, bindings, Some(self.name())).await?;
         self.loaded().replace(code).await
     }
 
@@ -159,6 +195,12 @@ impl Guest {
 impl From<Guest> for GuestHandle {
     fn from(guest: Guest) -> Self {
         guest.handle
+    }
+}
+
+impl From<Guest> for Handle {
+    fn from(guest: Guest) -> Self {
+        guest.handle.into()
     }
 }
 

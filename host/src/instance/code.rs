@@ -5,26 +5,21 @@ use std::sync::{Arc, OnceLock};
 use isolatch_core::unstable::{Payload, RawError, new};
 use isolatch_core::{Error, ErrorKind, Result};
 use tokio::sync::OwnedSemaphorePermit;
-use wasmtime::Engine;
-use wasmtime::component::{Component, ComponentExportIndex, InstancePre, Linker};
 
 use super::budget::Budget;
 use super::contract::Arguments;
-use super::data::StoreData;
 use super::engine::Engines;
-use super::functions::Functions;
+use super::functions::{Functions, Role};
+use super::imports::{Binding, Plan};
 use super::limiter;
+use super::linked::{Linked, deserialize, pre_instantiate, standard_exports};
 use crate::compile::{Compiled, Footprint, Wasm, inspect};
 use crate::config::Policy;
 use crate::limits;
 use crate::limits::shares::{self, Held, Resource};
 use crate::stats::Meters;
 use crate::wasi::{Directories, GuestWasi, descriptors};
-use crate::wit::{self, Signature};
-
-/// Where `run` and `describe` are among the exports of a guest that speaks the contract.
-pub const RUN: usize = 0;
-pub const DESCRIBE: usize = 1;
+use crate::wit::{self, Object, World};
 
 /// For each memory of an instance in a slot of the pooling allocator.
 const MAPPINGS_IN_SLOT: usize = 4;
@@ -38,8 +33,12 @@ pub struct Code {
     pub wasm: Arc<Wasm>,
     pub functions: Functions,
     pub imports: Vec<String>,
-    /// The exports of a component that does not speak the contract.
-    pub(super) foreign: Option<Vec<Arc<Signature>>>,
+    pub bindings: Vec<Binding>,
+    pub(super) speaks_contract: bool,
+    /// `None` for a guest that exports only the contract, and imports only what the host provides.
+    pub(super) world: Option<World>,
+    /// `None` if it needs nothing more than every guest gets.
+    plan: Option<Plan>,
     pub(super) footprint: Footprint,
     pub(super) wasi: Arc<GuestWasi>,
     pub(super) engines: Arc<Engines>,
@@ -47,12 +46,6 @@ pub struct Code {
     pooled: Option<Arc<Linked>>,
     /// Most guests never need this one, so it is made from the other on first use.
     unpooled: OnceLock<Result<Arc<Linked>, String>>,
-}
-
-/// The component as one engine runs it.
-pub struct Linked {
-    pub pre: InstancePre<StoreData>,
-    pub exports: Vec<ComponentExportIndex>,
 }
 
 /// Which of wasmtime's allocators an instance is to come from.
@@ -76,6 +69,7 @@ impl Code {
     /// Gives it with no functions yet. An error says what is wrong with the component.
     pub(super) fn link(
         (wasm, compiled): (Arc<Wasm>, &Compiled),
+        bindings: Vec<Binding>,
         policy: Arc<Policy>,
         meters: Arc<Meters>,
         engines: Arc<Engines>,
@@ -98,8 +92,18 @@ impl Code {
             None => (&engines.unpooled, deserialize(engines.unpooled.engine(), code)?),
         };
 
-        let foreign = (!inspect::speaks_contract(&component)?).then(|| wit::signatures(&component));
-        let linked = Linked::new(linker, &component, foreign.as_deref())?;
+        let speaks_contract = inspect::speaks_contract(&component)?;
+        let pre = bindings.is_empty().then(|| linker.instantiate_pre(&component).ok()).flatten();
+        let is_plain =
+            speaks_contract && pre.is_some() && standard_exports(&component) == [None; 2];
+        let world = (!is_plain).then(|| World::of(&component));
+        let plan = world.as_ref().filter(|_| pre.is_none()).map(|world| {
+            let trap_missing = policy.grants.trap_missing_imports;
+            Plan::new(world.imports(&component)?, linker, &bindings, trap_missing)
+        });
+        let plan = plan.transpose()?;
+        let pre = pre.map_or_else(|| pre_instantiate(linker, &component, plan.as_ref()), Ok)?;
+        let linked = Linked::new(pre, world.as_ref().filter(|_| !speaks_contract))?;
         component.resources_required().ok_or("it imports a core module: link that in")?;
         let mut imports = inspect::imports(&component);
         imports.retain(|name| name.starts_with("wasi:"));
@@ -112,7 +116,10 @@ impl Code {
             wasm,
             functions,
             imports,
-            foreign,
+            bindings,
+            speaks_contract,
+            world,
+            plan,
             footprint,
             wasi,
             engines,
@@ -122,14 +129,61 @@ impl Code {
         })
     }
 
+    /// The world of a component that is called by its own exports.
+    pub(super) fn foreign(&self) -> Option<&World> {
+        self.world.as_ref().filter(|_| !self.speaks_contract)
+    }
+
+    /// Takes the guest's functions, and adds those of the host's own that suit it.
+    pub(super) fn set_functions(&mut self, mut functions: Functions) {
+        let linked = self.pooled.as_ref().or_else(|| self.unpooled.get()?.as_ref().ok());
+        let Linked { command, http, .. } = &**linked.expect("it is linked one way or the other");
+        let roles = [
+            (Role::Command, command.is_some()),
+            (Role::Http, http.is_some() && cfg!(feature = "http")),
+            (Role::Isolate, !self.speaks_contract),
+        ];
+        roles.into_iter().filter(|(_, suits)| *suits).for_each(|(role, _)| functions.add(role));
+        self.functions = functions;
+    }
+
     /// Checks a function's arguments, as far as that needs no instance.
     pub fn check(&self, function: usize, arguments: Payload) -> Result<Arguments> {
-        let limits = &self.policy.limits;
-        let Some(exports) = &self.foreign else {
-            limits::check(&arguments, "the arguments", limits)?;
-            return Ok(Arguments::Contract(arguments));
-        };
-        Ok(Arguments::Foreign(wit::Arguments::new(&exports[function], arguments, limits)?.into()))
+        let role = self.functions[function].role;
+        if role == Role::Function && !self.speaks_contract {
+            return self.check_export(function, None, arguments);
+        }
+        limits::check(&arguments, "the arguments", &self.policy.limits)?;
+        Ok(match role {
+            Role::Isolate => Arguments::Isolate,
+            Role::Command => Arguments::Command(arguments.into_result()?),
+            #[cfg(feature = "http")]
+            Role::Http => Arguments::Http(crate::wasi::Exchange::take(arguments)?),
+            _ => Arguments::Contract(arguments),
+        })
+    }
+
+    /// The same for a component's own export, which with a `receiver` is that object's method.
+    pub(super) fn check_export(
+        &self,
+        function: usize,
+        receiver: Option<(u64, Object)>,
+        arguments: Payload,
+    ) -> Result<Arguments> {
+        let export = &self.foreign().expect("only such a guest has exports").exports[function];
+        wit::Arguments::new(export, receiver, arguments, &self.policy.limits)
+            .map(Arguments::Foreign)
+    }
+
+    /// The full name of the function that a call means, if that takes the guest's own resources.
+    pub fn taking_resources(&self, function: &str) -> Option<&str> {
+        let (world, index) = (self.foreign()?, self.functions.position(function)?);
+        world.exports.get(index)?.takes_own_resources().then(|| self.functions[index].name())
+    }
+
+    /// The name and the type of each import that goes to a handle.
+    pub fn bound_imports(&self) -> impl Iterator<Item = (String, String)> {
+        self.plan.iter().flat_map(Plan::bound).map(|import| (import.name(), import.text()))
     }
 
     /// What a call gets unless its caller tightens it.
@@ -144,7 +198,7 @@ impl Code {
 
     /// Puts a call to this guest on the error's path.
     pub fn locate(&self, error: Error, function: &str) -> Error {
-        let function = limits::clip(function.to_owned(), limits::MAX_NAME);
+        let function = limits::clip(Role::show(function).to_owned(), limits::MAX_NAME);
         error.within(new::call_frame(self.policy.guest.to_string(), function))
     }
 
@@ -176,43 +230,10 @@ impl Code {
         let linked = self.unpooled.get_or_init(|| {
             let pooled = self.pooled.as_ref().expect("it is linked one way or the other");
             let code = pooled.pre.component().serialize().map_err(|why| format!("{why:#}"))?;
-            let linker = &self.engines.unpooled;
-            Linked::new(linker, &deserialize(linker.engine(), &code)?, self.foreign.as_deref())
+            let (linker, plan) = (&self.engines.unpooled, self.plan.as_ref());
+            let pre = pre_instantiate(linker, &deserialize(linker.engine(), &code)?, plan)?;
+            Linked::new(pre, self.foreign())
         });
         linked.clone().map_err(|why| Error::new(ErrorKind::Load, why))
     }
-}
-
-impl Linked {
-    fn new(
-        linker: &Linker<StoreData>,
-        component: &Component,
-        foreign: Option<&[Arc<Signature>]>,
-    ) -> Result<Arc<Self>, String> {
-        let pre = linker
-            .instantiate_pre(component)
-            .map_err(|why| inspect::unlinkable(component, &why))?;
-        let find = |interface: Option<&str>, function: &str| {
-            let interface = interface.and_then(|name| component.get_export_index(None, name));
-            (component.get_export_index(interface.as_ref(), function))
-                .ok_or_else(|| format!("it lacks `{function}`, which the WIT contract requires"))
-        };
-        let contract = inspect::contract_interface("isolate");
-        let exports: Result<_, _> = match foreign {
-            Some(all) => {
-                all.iter().map(|one| find(one.interface.as_deref(), &one.function)).collect()
-            }
-            None => {
-                ["run", "describe"].into_iter().map(|name| find(Some(&contract), name)).collect()
-            }
-        };
-        Ok(Arc::new(Self { pre, exports: exports? }))
-    }
-}
-
-#[expect(unsafe_code, reason = "native code cannot be checked")]
-fn deserialize(engine: &Engine, code: &[u8]) -> Result<Component, String> {
-    // SAFETY: wasmtime made these bytes, either in this process or in one that left them, with a
-    // checksum, in a directory that only this user can write to.
-    unsafe { Component::deserialize(engine, code) }.map_err(|why| format!("{why:#}"))
 }

@@ -13,14 +13,20 @@ use super::data::StoreData;
 use crate::compile::{BACKTRACE_FRAMES, CHECK_FUNCTION};
 use crate::config::show_size;
 use crate::limits;
+use crate::wasi::Cause;
 
 /// Rust gives up on an allocation that could never fit without asking for the memory, and says this.
 const FAILED_TO_ALLOCATE: &str = "memory allocation of ";
+/// The preview 1 adapter has a fixed buffer for lists from the host, and traps here when that is full.
+const ADAPTER_ALLOCATOR: &str = "<wasi_snapshot_preview1::BumpAlloc>::alloc";
 const ADDRESS_SPACE: u64 = 1 << 32;
 
 pub fn explain(cause: &wasmtime::Error, data: &mut StoreData) -> Error {
     let mut error = classify(cause, data);
-    error.details().backtrace = cause.downcast_ref().map(names).unwrap_or_default();
+    // An error that came through an import may have that of a guest further in.
+    if error.backtrace().is_empty() {
+        error.details().backtrace = cause.downcast_ref().map(names).unwrap_or_default();
+    }
     error
 }
 
@@ -75,7 +81,11 @@ fn classify(cause: &wasmtime::Error, data: &mut StoreData) -> Error {
         if status == 0 {
             *data.shared.blame.lock() = Blame::Nobody;
         }
-        (ErrorKind::Trap, format!("the guest exited with status {status}"))
+        let message = format!("the guest exited with status {status}");
+        if status != 0 {
+            return with_cause(message, data);
+        }
+        (ErrorKind::Trap, message)
     } else if data.limiter.refused || data.shared.output.ends_with_line(FAILED_TO_ALLOCATE) {
         let message = match data.limiter.limit {
             ADDRESS_SPACE.. => {
@@ -91,10 +101,30 @@ fn classify(cause: &wasmtime::Error, data: &mut StoreData) -> Error {
                 "the system has no memory for another instance (is `ulimit -v` set?): {cause:#}"
             ),
         )
+    } else if is_in(cause, ADAPTER_ALLOCATOR) {
+        let message = "a preview 1 module takes at most 7,000 arguments or variables, of up to 56,000 \
+            bytes each";
+        (ErrorKind::Limit, message.to_owned())
+    } else if trap == Some(&Trap::UnreachableCodeReached) {
+        return with_cause(root, data);
     } else {
         (ErrorKind::Trap, limits::clip(root, limits::MAX_MESSAGE))
     };
     Error::new(kind, message)
+}
+
+fn is_in(cause: &wasmtime::Error, function: &str) -> bool {
+    cause.downcast_ref().is_some_and(|backtrace| names(backtrace).iter().any(|it| it == function))
+}
+
+/// A guest without the SDK can say why it gives up only by writing that to stderr first.
+fn with_cause(message: String, data: &StoreData) -> Error {
+    let Some(Cause { text, location }) = data.shared.output.take_cause() else {
+        return Error::new(ErrorKind::Trap, message);
+    };
+    let mut error = Error::new(ErrorKind::Trap, format!("{text} ({message})"));
+    error.details().location = location;
+    error
 }
 
 /// Compilers keep a second stack at the start of memory. It grows down, and wraps when it overflows.

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use isolatch_core::Location;
+use isolatch_core::{Handle, Location, Result};
 use wasmtime::AsContextMut;
 use wasmtime_wasi::{WasiCtxView, WasiView};
 
 use super::IsolateState;
 use super::budget::Budget;
 use super::limiter::Limiter;
+use crate::limits::Deadline;
 use crate::wasi::{HasWasi, Wasi};
-use crate::wit::HostFuncs;
+use crate::wit::{Handles, StoreState};
 
 pub struct StoreData {
     pub shared: Arc<IsolateState>,
@@ -19,7 +20,10 @@ pub struct StoreData {
     pub wasi: Wasi,
     /// What the guest said before it trapped.
     pub panic: Option<(String, Option<Location>)>,
-    pub host_funcs: HostFuncs,
+    pub wit: StoreState,
+    /// The call that the guest was last entered with, for which its imports are served. A worker's
+    /// method has a deadline of its own.
+    pub entered_with: (u64, Option<Deadline>),
 }
 
 impl StoreData {
@@ -50,8 +54,32 @@ impl wasmtime_wasi_http::WasiHttpView for StoreData {
     }
 }
 
-impl AsMut<HostFuncs> for StoreData {
-    fn as_mut(&mut self) -> &mut HostFuncs {
-        &mut self.host_funcs
+impl Handles for StoreData {
+    fn state(&mut self) -> &mut StoreState {
+        &mut self.wit
+    }
+
+    fn offer(&self, object: u64) -> wasmtime::Result<Result<Handle>> {
+        self.shared.offer(object)
+    }
+
+    fn object_of(&self, handle: &Handle) -> Option<u64> {
+        self.shared.environment.as_ref()?.object_of(&self.shared, handle)
+    }
+
+    fn room(&self) -> usize {
+        self.shared.limits().handles.saturating_sub(self.shared.handles.lock().len())
+    }
+
+    fn hold(&self, handle: &Handle) -> wasmtime::Result<u32> {
+        self.shared.hold(handle)
+    }
+
+    fn held(&self, key: u32) -> wasmtime::Result<Handle> {
+        self.shared.held(key)
+    }
+
+    fn take(&self, key: u32) -> wasmtime::Result<Handle> {
+        self.shared.take(key)
     }
 }

@@ -5,12 +5,12 @@ use std::ops::Index;
 use std::sync::Arc;
 
 use isolatch_core::unstable::text::listing;
-use isolatch_core::unstable::{Method, Signature};
+use isolatch_core::unstable::{ISOLATE, Method, Signature};
 use isolatch_core::{Error, Result, err};
 
 use super::contract::{self, wit::Manifest};
 use crate::limits::{self, MAX_FUNCTIONS};
-use crate::wit;
+use crate::wit::{self, Object, ResourceKind, names};
 
 /// How much of two names is compared, to find the one that was meant.
 const COMPARED: usize = 48;
@@ -23,9 +23,55 @@ pub struct Function {
     docs: String,
     /// Whether it can notice that it was cancelled.
     pub(crate) waits: bool,
+    pub(crate) role: Role,
+}
+
+/// How a function is called. All but the first kind are the host's own, and are not listed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Function,
+    /// Runs the guest as a command. It takes a `Launch`, and gives the exit status.
+    Command,
+    /// Has it handle an HTTP request.
+    Http,
+    /// Gives a handle to the isolate that it runs in.
+    Isolate,
+}
+
+impl Role {
+    const OWN: [Self; 3] = [Self::Command, Self::Http, Self::Isolate];
+
+    /// The name that a call has to give. Errors and events show it without the `$`.
+    pub const fn method(self) -> &'static str {
+        match self {
+            Self::Function => "",
+            Self::Command => "$run",
+            Self::Http => "$handle",
+            Self::Isolate => ISOLATE,
+        }
+    }
+
+    pub fn of(method: &str) -> Self {
+        Self::OWN.into_iter().find(|role| role.method() == method).unwrap_or(Self::Function)
+    }
+
+    /// What errors and events call a method.
+    pub fn show(method: &str) -> &str {
+        if Self::of(method) == Self::Function { method } else { &method[1..] }
+    }
 }
 
 impl Function {
+    fn new(signature: Signature, docs: String, waits: bool) -> Self {
+        let signature = contract::signature(signature);
+        Self { name: (*signature.name).into(), signature, docs, waits, role: Role::Function }
+    }
+
+    pub(super) fn of(function: &wit::Signature) -> Self {
+        let (name, text) = (function.name().into(), function.text().into());
+        Self::new(Signature { name, text, identity: None }, String::new(), false)
+    }
+
     /// The name to call it by.
     pub fn name(&self) -> &str {
         &self.name
@@ -47,31 +93,31 @@ pub struct Functions {
     all: Vec<Function>,
     pub(super) init: Option<usize>,
     by_name: BTreeMap<Arc<str>, usize>,
+    /// By the number of a resource and then the method's name, as Rust spells it.
+    methods: BTreeMap<u32, BTreeMap<String, usize>>,
     is_foreign: bool,
 }
 
 impl Functions {
     /// Those of a guest that speaks the contract.
     pub(super) fn listed(Manifest { functions, init }: Manifest) -> Result<Self, String> {
-        let all = functions.into_iter().map(|it| (it.signature.into(), it.docs, it.waits));
+        let all =
+            functions.into_iter().map(|it| Function::new(it.signature.into(), it.docs, it.waits));
         Self::new(all, init.map(|init| init as usize))
     }
 
     /// The exports of any other. `pkg:name/api@1.0.0#f` can also be called as `pkg:name/api#f` or
-    /// `api#f`, if only it could be meant.
+    /// `api#f`, if only it could be meant, and `[constructor]thing` as `thing.new`.
     pub(super) fn exported(exports: &[Arc<wit::Signature>]) -> Result<Self, String> {
-        let all = exports.iter().map(|export| {
-            let (name, text) = export.describe();
-            (
-                Signature { name: name.into(), text: text.into(), identity: None },
-                String::new(),
-                false,
-            )
-        });
+        let all = exports.iter().map(|export| Function::of(export));
         let mut functions = Self { is_foreign: true, ..Self::new(all, None)? };
         let mut short = BTreeMap::<Arc<str>, Option<usize>>::new();
         for (index, export) in exports.iter().enumerate() {
-            for name in export.short_names() {
+            if let Some((resource, name)) = export.as_method() {
+                let name = names::in_rust(&limits::clip(name.to_owned(), limits::MAX_NAME));
+                functions.methods.entry(resource.number).or_default().insert(name, index);
+            }
+            for name in export.names() {
                 let meant = short.entry(name.into()).or_insert(Some(index));
                 *meant = meant.filter(|&other| other == index);
             }
@@ -83,7 +129,7 @@ impl Functions {
     }
 
     fn new(
-        all: impl ExactSizeIterator<Item = (Signature, String, bool)>,
+        all: impl ExactSizeIterator<Item = Function>,
         init: Option<usize>,
     ) -> Result<Self, String> {
         if all.len() > MAX_FUNCTIONS {
@@ -93,15 +139,22 @@ impl Functions {
             return Err("its init function is not among its functions".to_owned());
         }
         let mut functions = Self { init, ..Self::default() };
-        for (index, (signature, docs, waits)) in all.enumerate() {
-            let signature = contract::signature(signature);
-            let name: Arc<str> = (*signature.name).into();
+        for (index, function) in all.enumerate() {
+            let name = &function.name;
             if Some(index) != init && functions.by_name.insert(name.clone(), index).is_some() {
                 return Err(format!("it has two functions named `{name}`: rename one"));
             }
-            functions.all.push(Function { name, signature, docs, waits });
+            functions.all.push(function);
         }
         Ok(functions)
+    }
+
+    /// Adds one of the host's own.
+    pub(super) fn add(&mut self, role: Role) {
+        let signature =
+            Signature { name: Role::show(role.method()).into(), text: "".into(), identity: None };
+        self.by_name.insert(role.method().into(), self.all.len());
+        self.all.push(Function { role, ..Function::new(signature, String::new(), false) });
     }
 
     /// How many there are, with the init function.
@@ -112,7 +165,8 @@ impl Functions {
     /// Those that callers are offered.
     pub fn offered(&self) -> impl Iterator<Item = &Function> {
         let all = self.all.iter().enumerate();
-        all.filter(|&(index, _)| Some(index) != self.init).map(|(_, function)| function)
+        all.filter(|&(index, it)| Some(index) != self.init && it.role == Role::Function)
+            .map(|(_, function)| function)
     }
 
     pub fn signatures(&self) -> Vec<&Signature> {
@@ -120,8 +174,42 @@ impl Functions {
     }
 
     pub fn find(&self, Method { name, expected }: &Method) -> Result<usize> {
-        let index = self.by_name.get(&**name).copied().ok_or_else(|| self.not_found(name))?;
+        let index = self.position(name).ok_or_else(|| self.not_found(name))?;
         self.all[index].signature.admits(expected.as_ref()).map(|()| index)
+    }
+
+    /// A name with a version also finds the function of a compatible version.
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.by_name.get(name).copied().or_else(|| {
+            let (interface, function) = name.split_once('#')?;
+            let unversioned = format!("{}#{function}", names::unversioned(interface));
+            let index = *self.by_name.get(&*unversioned)?;
+            let (found, _) = self.all[index].name.split_once('#')?;
+            names::are_compatible(interface, found).then_some(index)
+        })
+    }
+
+    /// Finds a method of a resource, whose name may be spelt as in WIT or as in Rust.
+    pub(super) fn find_method(&self, kind: &ResourceKind, name: &str) -> Result<usize> {
+        let methods = self.methods.get(&kind.number);
+        let name = limits::clip(name.to_owned(), limits::MAX_NAME);
+        methods.and_then(|methods| methods.get(&names::in_rust(&name)).copied()).ok_or_else(|| {
+            let known = listing(methods.into_iter().flat_map(BTreeMap::keys));
+            err!(NotFound, "there is no method `{name}`; a `{:.200}` has {known}", kind.name)
+        })
+    }
+
+    /// The methods of one of an isolate's objects.
+    pub(super) fn signatures_of(&self, object: &Object) -> Vec<Signature> {
+        let Object::Resource(_, kind) = object else {
+            return self.signatures().into_iter().cloned().collect();
+        };
+        let methods = self.methods.get(&kind.number).into_iter().flatten();
+        let signature = |(name, &index): (&String, &usize)| Signature {
+            name: name.clone().into(),
+            ..self.all[index].signature.clone()
+        };
+        methods.map(signature).collect()
     }
 
     fn not_found(&self, name: &str) -> Error {
@@ -129,6 +217,15 @@ impl Functions {
             &name[name.floor_char_boundary(name.len().saturating_sub(COMPARED))..]
         }
 
+        let lacking = match Role::of(name) {
+            Role::Function => None,
+            Role::Command => Some("is not a command: it does not export `wasi:cli/run`"),
+            Role::Http => Some("serves no HTTP: it does not export `wasi:http/incoming-handler`"),
+            Role::Isolate => Some("uses the SDK, so `spawn` is what keeps an isolate of it"),
+        };
+        if let Some(lacking) = lacking {
+            return err!(NotFound, "the guest {lacking}");
+        }
         let mut known: Vec<_> = self.offered().map(Function::name).collect();
         // In a list that is too long to show whole, the likely ones must be seen.
         known.sort_by_cached_key(|known| strsim::levenshtein(end(known), end(name)));

@@ -9,13 +9,13 @@ use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use isolatch_core::unstable::contract::CONFIRM;
-use isolatch_core::unstable::{BoxFuture, Payload, RawError};
+use isolatch_core::unstable::{Payload, RawError};
 use isolatch_core::{Error, Result, err};
 
 use super::budget::Budget;
 use super::code::{Allocation, Code};
 use super::contract::{Arguments, Message};
-use super::store::{Instance, enter};
+use super::store::{Instance, Turn, enter};
 use super::ticker::TICK;
 use super::{Environment, IsolateState};
 
@@ -53,7 +53,7 @@ pub struct Isolate {
 
 enum Phase {
     Idle(Box<Instance>),
-    Running(BoxFuture<Result<Box<Instance>>>),
+    Running(Turn),
     Crashed(Error),
     Gone,
 }
@@ -206,7 +206,7 @@ impl Isolate {
         let mut turn = match std::mem::replace(&mut self.phase, Phase::Gone) {
             Phase::Idle(instance) => match self.shared.mailbox.entry() {
                 None if instance.has_started() => return self.phase = Phase::Idle(instance),
-                entry => Box::pin(instance.turn(entry)),
+                entry => instance.turn(entry, &self.code),
             },
             Phase::Running(turn) => turn,
             over => return self.phase = over,

@@ -12,8 +12,12 @@ mod crash;
 mod data;
 mod engine;
 mod functions;
+mod handles;
+mod imports;
+mod inspection;
 mod isolate;
 mod limiter;
+mod linked;
 mod methods;
 mod probe;
 mod sandbox;
@@ -22,6 +26,7 @@ mod ticker;
 mod waits;
 
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
@@ -31,7 +36,9 @@ pub use caller::{Caller, Credentials};
 pub use code::{Allocation, Code};
 pub use contract::{Arguments, Invocation, Message};
 use contract::{Mailbox, Outbox, Relays};
-pub use functions::Function;
+pub use functions::{Function, Role};
+pub use imports::Binding;
+pub use inspection::{Import, Inspection};
 use isolatch_core::{Handle, Result, Worker};
 pub use isolate::{Isolate, Progress, Status, unanswered};
 pub use methods::MethodQueue;
@@ -64,6 +71,9 @@ pub trait Environment: Any + Send + Sync {
     /// A handle to an object that the isolate has sent out. The isolate is a worker from then on.
     fn handle_to(&self, isolate: &Arc<IsolateState>, object: u64) -> Result<Handle>;
 
+    /// The object that such a handle refers to, if it is one of this isolate's.
+    fn object_of(&self, isolate: &Arc<IsolateState>, handle: &Handle) -> Option<u64>;
+
     /// Hears that a worker's isolate is gone.
     fn worker_ended(&self, address: Worker);
 }
@@ -89,6 +99,8 @@ pub struct IsolateState {
     pub relays: Relays,
     /// The handles that the guest holds. Its resources are keys to this.
     pub handles: Mutex<Slab<Handle>>,
+    /// For each guest that serves its imports with resources, the key of the isolate that keeps those.
+    serving_isolates: Mutex<BTreeMap<usize, u32>>,
     /// Set when the isolate becomes a worker.
     pub address: OnceLock<Worker>,
     pub blame: Mutex<Blame>,
@@ -112,6 +124,7 @@ impl IsolateState {
             probe: Probe::default(),
             relays: Relays::default(),
             handles: Mutex::default(),
+            serving_isolates: Mutex::default(),
             address: OnceLock::new(),
             blame: Mutex::default(),
             memory: AtomicU64::new(0),
@@ -129,6 +142,11 @@ impl IsolateState {
 
     pub fn is_worker(&self) -> bool {
         self.address.get().is_some()
+    }
+
+    /// Whether it has made a call that has not ended.
+    pub fn has_calls_open(&self) -> bool {
+        !self.outbox.is_empty() || self.waits.is_in_import()
     }
 
     /// Whether no call or message is open, in either direction.

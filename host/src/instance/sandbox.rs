@@ -10,12 +10,16 @@ use parking_lot::Mutex;
 use super::code::Code;
 use super::engine::Engines;
 use super::functions::Functions;
+use super::imports::Binding;
+use super::inspection::{self, Inspection};
+use super::linked::deserialize;
 use super::store::Instance;
 use super::ticker::Ticker;
-use crate::compile::{Compiler, EngineSettings, Source, Wasm};
+use crate::compile::{Compiled, Compiler, EngineSettings, Source, Wasm, inspect};
 use crate::config::{Config, Limits, Policy};
 use crate::stats::Meters;
 use crate::wasi::Directories;
+use crate::wit::World;
 
 /// What all of a host's guests share.
 pub struct Sandbox {
@@ -24,6 +28,13 @@ pub struct Sandbox {
     compiler: Compiler,
     directories: Arc<Directories>,
     instances: usize,
+}
+
+/// A component's native code, with the engines that can run it.
+struct Unlinked {
+    wasm: Arc<Wasm>,
+    code: Compiled,
+    engines: Arc<Engines>,
 }
 
 impl Sandbox {
@@ -51,35 +62,73 @@ impl Sandbox {
     pub async fn load(
         self: Arc<Self>,
         source: Source,
+        bindings: Vec<Binding>,
         policy: Policy,
         meters: Arc<Meters>,
     ) -> Result<Code> {
+        let compiled = self.compile(&source, &policy.limits).await?;
+        self.link(compiled, bindings, policy, meters).await.map_err(|why| source.refuse(&why))
+    }
+
+    /// Links a component only if it has to be asked for its functions.
+    pub async fn inspect(
+        self: Arc<Self>,
+        source: Source,
+        mut policy: Policy,
+        meters: Arc<Meters>,
+    ) -> Result<Inspection> {
+        let compiled = self.compile(&source, &policy.limits).await?;
+        let look = move || {
+            let linker = &compiled.engines.unpooled;
+            let component = deserialize(linker.engine(), compiled.code.parts()?.0)?;
+            let world = World::of(&component);
+            let imports = inspection::imports(&component, &world, linker)?;
+            let is_foreign = !inspect::speaks_contract(&component)?;
+            let exports = is_foreign.then(|| Functions::exported(&world.exports)).transpose()?;
+            Ok((compiled, imports, exports))
+        };
+        let refuse = |why: String| source.refuse(&why);
+        let (compiled, imports, exports) = self.compiler.run(look).await.map_err(refuse)?;
+        policy.grants.trap_missing_imports = true;
+        let functions = match exports {
+            Some(exports) => exports,
+            None => {
+                self.link(compiled, Vec::new(), policy, meters).await.map_err(refuse)?.functions
+            }
+        };
+        Ok(Inspection { functions: functions.offered().cloned().collect(), imports })
+    }
+
+    async fn compile(&self, source: &Source, limits: &Limits) -> Result<Unlinked> {
         let (unread, refuse) = (source.clone(), |why: String| source.refuse(&why));
         let wasm = self.compiler.run(move || Ok(unread.read())).await.map_err(refuse)??;
-        self.compile(wasm, policy, meters).await.map_err(refuse)
+        let engines = self.engines(limits).map_err(|why| source.refuse(why.message()))?;
+        let engine = (engines.unpooled.engine(), engines.settings);
+        let code = self.compiler.native_code(&wasm, engine, limits).await.map_err(refuse)?;
+        Ok(Unlinked { wasm, code, engines })
     }
 
     /// An error says what is wrong with the component.
-    async fn compile(
+    async fn link(
         &self,
-        wasm: Arc<Wasm>,
+        Unlinked { wasm, code, engines }: Unlinked,
+        bindings: Vec<Binding>,
         policy: Policy,
         meters: Arc<Meters>,
     ) -> Result<Code, String> {
-        let engines = self.engines(&policy.limits).map_err(|why| why.message().to_owned())?;
-        let engine = (engines.unpooled.engine(), engines.settings);
-        let compiled = self.compiler.native_code(&wasm, engine, &policy.limits).await?;
         let directories = self.directories.clone();
-        let link =
-            move || Code::link((wasm, &compiled), policy.into(), meters, engines, directories);
+        let link = move || {
+            Code::link((wasm, &code), bindings, policy.into(), meters, engines, directories)
+        };
         let mut code = self.compiler.run(link).await?;
-        code.functions = match &code.foreign {
-            Some(exports) => Functions::exported(exports)?,
+        let functions = match code.foreign() {
+            Some(world) => Functions::exported(&world.exports)?,
             None => {
                 let failed = |why| format!("it failed when asked for its functions: {why}");
                 Functions::listed(Instance::describe(&code).await.map_err(failed)?)?
             }
         };
+        code.set_functions(functions);
         Ok(code)
     }
 

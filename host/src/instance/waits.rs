@@ -20,6 +20,7 @@ const SEARCHED: usize = 4096;
 pub struct Waits {
     open: Mutex<Open>,
     has_returned: AtomicBool,
+    is_in_import: AtomicBool,
 }
 
 #[derive(Default)]
@@ -55,6 +56,16 @@ impl Waits {
     /// Notes whether the guest has returned from its export.
     pub(super) fn set_returned(&self, has_returned: bool) {
         self.has_returned.store(has_returned, Ordering::Relaxed);
+    }
+
+    /// Notes that the guest is blocked in an import, until the result is dropped.
+    pub(super) fn enter_import(&self) -> impl Sized {
+        self.is_in_import.store(true, Ordering::Relaxed);
+        scopeguard::guard(self, |waits| waits.is_in_import.store(false, Ordering::Relaxed))
+    }
+
+    pub(super) fn is_in_import(&self) -> bool {
+        self.is_in_import.load(Ordering::Relaxed)
     }
 }
 
@@ -114,6 +125,8 @@ impl IsolateState {
     }
 
     fn is_waiting(&self) -> bool {
-        self.waits.has_returned.load(Ordering::Relaxed) || self.mailbox.looks().is_none()
+        self.waits.has_returned.load(Ordering::Relaxed)
+            || self.waits.is_in_import()
+            || self.mailbox.looks().is_none()
     }
 }

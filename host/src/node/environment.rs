@@ -35,6 +35,10 @@ impl Environment for GuestState {
         Ok(Reference::first(self.worker(isolate)?, object))
     }
 
+    fn object_of(&self, isolate: &Arc<IsolateState>, handle: &Handle) -> Option<u64> {
+        Reference::number_in(isolate, handle)
+    }
+
     fn worker_ended(&self, address: Worker) {
         if let Some(worker) = self.node.registry.living(address) {
             worker.finish(|record_end| self.node.anchors.remove(address, record_end));

@@ -17,7 +17,7 @@ use crate::instance::{Caller, Credentials, IsolateState};
 use crate::pool::RegisterWorker;
 use crate::stats::Level;
 use crate::threads::MethodThreads;
-use crate::workers::{Control, Owner, WorkerState};
+use crate::workers::{Control, Owner, Reference, WorkerState};
 
 /// What a node keeps for one guest. Its isolates hold this, so it lasts until the last is gone.
 pub struct GuestState {
@@ -62,6 +62,12 @@ impl GuestState {
     /// The guest that an isolate belongs to.
     pub(super) fn of(isolate: &IsolateState) -> Option<&Self> {
         (isolate.environment.as_deref()? as &dyn Any).downcast_ref()
+    }
+
+    /// Whether a handle is to an object of one of this guest's workers.
+    pub fn owns(&self, handle: &Handle) -> bool {
+        let owner = Reference::owner(handle).and_then(|worker| Self::of(&worker.isolate));
+        owner.is_some_and(|owner| std::ptr::eq(owner, self))
     }
 
     /// Checks a spawn of this guest's code against whoever asks for it. Gives what makes the

@@ -124,8 +124,12 @@ impl Running {
         worker: Option<RegisterWorker>,
     ) -> Result<Self> {
         let (version, started) = (&record.version, Instant::now());
-        let (deadline, is_reusable) = (budget.start(started), version.code.is_standard(&budget));
+        let deadline = budget.start(started);
+        let is_reusable = version.code.is_standard(&budget) && !arguments.needs_own_instance();
         let isolate = match worker {
+            None if !arguments.can_take_idle(&version.code.policy.pool) => {
+                version.new_instance(budget)
+            }
             None => version.take_instance(budget),
             Some(register) => {
                 budget.reset_nesting();
@@ -162,7 +166,7 @@ impl Running {
             if poll.is_pending() && std::mem::take(&mut is_first_slice) {
                 cx.waker().wake_by_ref();
             }
-            if poll.is_pending() && lender.is_none() && !isolate.shared().outbox.is_empty() {
+            if poll.is_pending() && lender.is_none() && isolate.shared().has_calls_open() {
                 lender = record.permit.lender(isolate.shared());
             }
             poll.map(Ok)

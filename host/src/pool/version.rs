@@ -81,8 +81,12 @@ impl Version {
     pub(super) fn take_instance(&self, budget: Budget) -> Result<Isolate> {
         match self.code.is_standard(&budget).then(|| self.idle.take()).flatten() {
             Some(mut isolate) => isolate.allow(budget).map(|()| isolate),
-            None => Isolate::new(&self.code, budget, Allocation::Pooled, self.environment.clone()),
+            None => self.new_instance(budget),
         }
+    }
+
+    pub(super) fn new_instance(&self, budget: Budget) -> Result<Isolate> {
+        Isolate::new(&self.code, budget, Allocation::Pooled, self.environment.clone())
     }
 }
 

@@ -20,6 +20,9 @@ use crate::config::Dir;
 /// Each is read-only, until a copy is made for a grant.
 pub struct Directories(HashMap<PathBuf, filesystem::Dir>);
 
+/// A directory as a guest gets it, and the path under which it does.
+pub type Preopen = (filesystem::Dir, String);
+
 impl Directories {
     /// Takes those of every guest.
     pub fn open(dirs: &[&Dir]) -> Result<Self> {
@@ -41,6 +44,17 @@ impl Directories {
         });
         opened.collect::<Result<_>>().map(Self)
     }
+
+    pub(super) fn granted(&self, grants: &[Dir]) -> Vec<Preopen> {
+        let preopen = |dir: &Dir| {
+            let mut opened = self.0[&dir.host].clone();
+            if dir.writable {
+                (opened.perms, opened.open_mode) = (FsPerms::ReadWrite, OpenMode::all());
+            }
+            (opened, dir.guest.clone())
+        };
+        grants.iter().map(preopen).collect()
+    }
 }
 
 /// Gives guests their directories. All instances share the descriptors.
@@ -53,18 +67,15 @@ pub fn preopen<T: HasWasi>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
 async fn granted(
     mut store: StoreContextMut<'_, impl HasWasi>,
 ) -> wasmtime::Result<(Vec<(Resource<Descriptor>, String)>,)> {
-    let Wasi { guest, table, .. } = store.data_mut().wasi();
+    let Wasi { guest, table, preopens, .. } = store.data_mut().wasi();
     // Every use of a file begins here.
     if !guest.policy.grants.dirs.is_empty() {
         guest.io_threads.start().await?;
     }
-    let granted = guest.policy.grants.dirs.iter().map(|dir| {
-        let mut opened = guest.directories.0[&dir.host].clone();
-        if dir.writable {
-            (opened.perms, opened.open_mode) = (FsPerms::ReadWrite, OpenMode::all());
-        }
-        Ok((table.push(Descriptor::Dir(opened))?, dir.guest.clone()))
-    });
+    let granted =
+        preopens.clone().unwrap_or_else(|| guest.directories.granted(&guest.policy.grants.dirs));
+    let granted =
+        granted.into_iter().map(|(dir, path)| Ok((table.push(Descriptor::Dir(dir))?, path)));
     Ok((granted.collect::<wasmtime::Result<_>>()?,))
 }
 

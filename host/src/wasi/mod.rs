@@ -1,8 +1,12 @@
 //! WASI as a guest gets it: with its grants, and with the bounds that wasmtime's lacks. It may use
-//! `config` and `limits`.
+//! `config`, `limits` and `threads`.
 
+mod cause;
+mod command;
 pub mod descriptors;
 mod directories;
+#[cfg(feature = "http")]
+mod exchange;
 #[cfg(feature = "http")]
 pub mod http;
 #[cfg(feature = "http")]
@@ -10,16 +14,22 @@ mod http_client;
 mod io_threads;
 mod output;
 pub mod replace;
+mod stdio;
 mod streams;
-mod utf8;
+pub mod utf8;
 
 use std::sync::Arc;
 
+pub use cause::Cause;
+pub use command::{Launch, Narrowing};
 use descriptors::Descriptors;
 pub use directories::Directories;
+use directories::Preopen;
+#[cfg(feature = "http")]
+pub use exchange::Exchange;
 use io_threads::IoThreads;
-use output::Stream;
-pub use output::{Output, TAIL};
+pub use output::{Output, Stream, TAIL};
+pub use stdio::{CHUNK, Connection, FLUSH, READ, WRITE};
 use wasmtime::component::{Linker, ResourceTable};
 use wasmtime_wasi::{WasiCtx, WasiCtxBuilder, WasiCtxView, WasiView};
 
@@ -47,9 +57,14 @@ impl GuestWasi {
 
 /// One instance's WASI.
 pub struct Wasi {
+    /// Dropped before the table, which has the body of the response that this is for.
+    #[cfg(feature = "http")]
+    responding: Option<Arc<()>>,
     pub table: ResourceTable,
     output: Output,
     descriptors: Descriptors,
+    /// A command's directories, which may be narrower than its guest's.
+    preopens: Option<Vec<Preopen>>,
     /// Made on first use: many calls never touch WASI, and this costs as much as they do.
     context: Option<Box<WasiCtx>>,
     #[cfg(feature = "http")]
@@ -62,7 +77,10 @@ impl Wasi {
         let mut table = ResourceTable::new();
         table.set_max_capacity(guest.policy.limits.handles);
         Self {
+            #[cfg(feature = "http")]
+            responding: None,
             table,
+            preopens: None,
             output,
             descriptors: Descriptors::default(),
             context: None,
@@ -76,10 +94,8 @@ impl Wasi {
 impl WasiView for Wasi {
     fn ctx(&mut self) -> WasiCtxView<'_> {
         let ctx = self.context.get_or_insert_with(|| {
-            let mut wasi = WasiCtx::builder();
+            let mut wasi = granted(&self.guest.policy.grants, &[]);
             wasi.stdout(self.output.pipe(Stream::Stdout)).stderr(self.output.pipe(Stream::Stderr));
-            wasi.max_random_size(MAX_RANDOM_BYTES);
-            grant(&self.guest.policy.grants, &mut wasi);
             Box::new(wasi.build())
         });
         WasiCtxView { ctx, table: &mut self.table }
@@ -98,15 +114,21 @@ pub fn add_to(linker: &mut Linker<impl HasWasi>) -> wasmtime::Result<()> {
     streams::bound(linker)
 }
 
-fn grant(grants: &Grants, wasi: &mut WasiCtxBuilder) {
-    for (name, value) in &grants.env {
+/// The variables in `env` take the place of granted ones.
+fn granted(grants: &Grants, env: &[(String, String)]) -> WasiCtxBuilder {
+    let mut wasi = WasiCtx::builder();
+    wasi.max_random_size(MAX_RANDOM_BYTES);
+    let is_kept = |name: &String| env.iter().all(|(given, _)| given != name);
+    for (name, value) in grants.env.iter().filter(|(name, _)| is_kept(name)) {
         wasi.env(name, value);
     }
-    for name in grants.inherit_env.iter().filter(|name| !grants.env.contains_key(*name)) {
+    for name in grants.inherit_env.iter().filter(|it| is_kept(it) && !grants.env.contains_key(*it))
+    {
         if let Some(value) = std::env::var_os(name) {
             wasi.env(name, value.to_string_lossy());
         }
     }
+    wasi.envs(env);
     let any_tcp = !grants.listen.is_empty() || !grants.connect.is_empty();
     wasi.allow_tcp(any_tcp).allow_udp(false).allow_ip_name_lookup(false);
     if any_tcp {
@@ -116,4 +138,5 @@ fn grant(grants: &Grants, wasi: &mut WasiCtxBuilder) {
             Box::pin(std::future::ready(rules.allow(address, purpose)))
         });
     }
+    wasi
 }

@@ -13,21 +13,26 @@ use bytes::Bytes;
 use isolatch_core::node::Printed;
 use isolatch_core::unstable::text::Escaped;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWrite;
 use tokio::sync::Notify;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
 
+use super::cause::{self, Cause};
 use super::utf8;
 
 /// How much of the end is attached to a failure.
 pub const TAIL: usize = 4096;
 /// A longer line is logged in parts.
 const LINE: usize = 16 << 10;
+/// How much of stderr is searched for the cause of a crash.
+const SEARCHED: usize = 12 << 10;
 /// How often a worker's allowance is renewed.
 const RENEWAL: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Stream {
     Stdout,
     Stderr,
@@ -49,6 +54,11 @@ struct Capture {
     /// For each stream, a line that has not ended.
     lines: [Vec<u8>; 2],
     tail: VecDeque<u8>,
+    /// The end of stderr alone.
+    stderr: VecDeque<u8>,
+    /// The lines of what looks like the report of a crash. If the guest does crash, its error has
+    /// them, and so they are not logged. They all fit in the tail.
+    report: Vec<String>,
     /// The offset of the tail's end, in all that was ever printed.
     printed: u64,
     /// Made for the first follower, since most isolates never have one.
@@ -72,6 +82,20 @@ impl Output {
         }
         capture.written = 0;
         capture.tail.clear();
+        capture.stderr.clear();
+    }
+
+    /// Keeps the end of output that goes elsewhere than the log, for errors.
+    pub fn keep(&self, stream: Stream, bytes: &[u8]) {
+        self.0.lock().add_to_tail(stream, bytes);
+    }
+
+    /// What a guest that has crashed last said of why.
+    pub fn take_cause(&self) -> Option<Cause> {
+        let mut capture = self.0.lock();
+        capture.end_lines();
+        capture.report.clear();
+        cause::find(&String::from_utf8_lossy(capture.stderr.make_contiguous()))
     }
 
     /// Counts bytes that are logged in another way, and says whether the limit allows them.
@@ -151,17 +175,15 @@ impl Capture {
         };
         let (whole, unfinished) = utf8::split_unfinished(bytes);
         self.unfinished[stream as usize] = unfinished.to_vec();
-        self.add_to_tail(whole);
+        self.add_to_tail(stream, whole);
         self.add_to_log(stream, whole);
     }
 
-    fn add_to_tail(&mut self, bytes: &[u8]) {
-        if bytes.len() > TAIL {
-            self.tail.clear();
+    fn add_to_tail(&mut self, stream: Stream, bytes: &[u8]) {
+        utf8::extend_suffix(&mut self.tail, bytes, TAIL);
+        if stream == Stream::Stderr {
+            utf8::extend_suffix(&mut self.stderr, bytes, SEARCHED);
         }
-        self.tail.extend(utf8::suffix(bytes, TAIL));
-        let excess = utf8::start_of_suffix(self.tail.len(), TAIL, |index| self.tail[index]);
-        self.tail.drain(..excess);
         self.printed += bytes.len() as u64;
         if let Some(grown) = &self.grown {
             grown.notify_waiters();
@@ -173,7 +195,7 @@ impl Capture {
         let room = self.limit.saturating_sub(self.written).min(bytes.len() as u64) as usize;
         for &byte in utf8::prefix(bytes, room) {
             if byte == b'\n' || self.lines[stream as usize].len() + utf8::width(byte) > LINE {
-                self.log(stream);
+                self.end_line(stream);
             }
             self.lines[stream as usize].extend((byte != b'\n').then_some(byte));
         }
@@ -186,22 +208,52 @@ impl Capture {
     }
 
     fn flush(&mut self) {
+        // Each call flushes several times, and most print nothing.
+        if self.printed > 0 {
+            self.end_lines();
+            self.log_report();
+        }
+    }
+
+    fn end_lines(&mut self) {
         for stream in [Stream::Stdout, Stream::Stderr] {
             if !self.lines[stream as usize].is_empty() {
-                self.log(stream);
+                self.end_line(stream);
             }
         }
     }
 
-    fn log(&mut self, stream: Stream) {
+    fn end_line(&mut self, stream: Stream) {
         let line = std::mem::take(&mut self.lines[stream as usize]);
+        let line = String::from_utf8_lossy(line.strip_suffix(b"\r").unwrap_or(&line));
+        // Rust's begins with an empty line.
+        let has_begun = self.report.iter().any(|line| !line.is_empty());
+        let is_first = line.is_empty() && self.report.is_empty() || cause::begins_report(&line);
+        if stream == Stream::Stdout || !has_begun && !is_first {
+            // A guest that prints on after such a report has not crashed.
+            self.log_report();
+            return self.log(stream, &line);
+        }
+        self.report.push(line.into_owned());
+        if self.report.iter().map(|line| line.len() + "\r\n".len()).sum::<usize>() > TAIL {
+            self.log_report();
+        }
+    }
+
+    fn log_report(&mut self) {
+        for line in std::mem::take(&mut self.report) {
+            self.log(Stream::Stderr, &line);
+        }
+    }
+
+    fn log(&self, stream: Stream, line: &str) {
         tracing::info!(
             target: "isolatch::guest",
             guest = %Escaped(&self.guest),
             function = %Escaped(self.function.as_deref().unwrap_or_default()),
             stream = %["stdout", "stderr"][stream as usize],
             "{}",
-            Escaped(String::from_utf8_lossy(line.strip_suffix(b"\r").unwrap_or(&line))),
+            Escaped(line),
         );
     }
 }

@@ -20,10 +20,13 @@ pub fn replace<T: 'static>(
     define(&mut linker.allow_shadowing(true).instance(interface)?, name)
 }
 
-/// The name of an interface of WASI, at the version that wasmtime defines.
+/// The name of an interface of WASI, at the version that wasmtime defines. Or that version alone.
 macro_rules! wasi {
+    () => {
+        "0.2.12"
+    };
     ($interface:literal) => {
-        concat!("wasi:", $interface, "@0.2.12")
+        concat!("wasi:", $interface, "@", wasi!())
     };
 }
 

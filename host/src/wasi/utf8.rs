@@ -1,5 +1,7 @@
 //! Finds the places between characters in bytes that may not be valid UTF-8.
 
+use std::collections::VecDeque;
+
 /// The most bytes that follow a character's first.
 const MAX_CONTINUATION: usize = 3;
 
@@ -33,8 +35,17 @@ pub fn suffix(bytes: &[u8], most: usize) -> &[u8] {
     &bytes[start_of_suffix(bytes.len(), most, |index| bytes[index])..]
 }
 
+/// Appends to the last characters of a stream, of which as many are kept as fit in `most` bytes.
+pub fn extend_suffix(kept: &mut VecDeque<u8>, bytes: &[u8], most: usize) {
+    if bytes.len() > most {
+        kept.clear();
+    }
+    kept.extend(suffix(bytes, most));
+    kept.drain(..start_of_suffix(kept.len(), most, |index| kept[index]));
+}
+
 /// Where [`suffix`] starts, for bytes that are not in one slice.
-pub fn start_of_suffix(length: usize, most: usize, byte: impl Fn(usize) -> u8) -> usize {
+fn start_of_suffix(length: usize, most: usize, byte: impl Fn(usize) -> u8) -> usize {
     if length <= most {
         return 0;
     }

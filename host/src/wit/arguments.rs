@@ -5,20 +5,21 @@
 
 use std::sync::Arc;
 
+use isolatch_core::unstable::Payload;
 use isolatch_core::unstable::cbor::{
-    Cursor, DecodeError, Walk, decode_reference, too_many_arguments, wrong_argument,
+    Cursor, DecodeError, Walk, too_many_arguments, wrong_argument,
 };
-use isolatch_core::unstable::{Attachment, Payload};
 use isolatch_core::{Result, err};
 use wasmtime::bail;
 
 use super::Signature;
+use super::counter::Counter;
 use super::items::{Item, Items};
 use super::lower::{Lowering, Memory, Place};
 use super::pace::{Pace, Stop};
-use super::shape::{Field, MAX_FLAT};
-use super::text::StringEncoding;
-use crate::config::{Limits, show_size};
+use super::resources::{Handles, Object, Passed};
+use super::shape::{Field, MAX_FLAT, Shape};
+use crate::config::Limits;
 use crate::limits;
 
 pub struct Arguments {
@@ -26,6 +27,12 @@ pub struct Arguments {
     payload: Payload,
     /// The memory that they need, if they have been checked.
     needs: Option<u64>,
+    /// The object whose method is called, which comes before them.
+    receiver: Option<(u64, Object)>,
+    /// The attachments, and then the receiver, once the isolate is known.
+    pub(super) passed: Vec<Passed>,
+    /// The memory that they may take, and how many handles.
+    room: (u64, usize),
 }
 
 /// The parameters, laid out.
@@ -38,23 +45,30 @@ pub(super) enum Lowered {
 
 impl Arguments {
     /// Checks them if that takes one slice, so that a wrong argument costs no instance. Longer ones
-    /// are checked within the call, where they can yield and have a deadline.
-    pub fn new(signature: &Arc<Signature>, mut payload: Payload, limits: &Limits) -> Result<Self> {
+    /// are checked within the call, where they can yield and have a deadline. So are resources.
+    pub fn new(
+        signature: &Arc<Signature>,
+        receiver: Option<(u64, Object)>,
+        mut payload: Payload,
+        limits: &Limits,
+    ) -> Result<Box<Self>> {
         if payload.size() as u64 > limits.payload {
             return Err(limits::too_large("the arguments", limits));
         }
-        let Signature { parameters, result, .. } = &**signature;
-        if !result.iter().chain([parameters]).all(|shape| shape.plain) {
+        if !signature.can_cross() {
             return Err(err!(
                 Mismatch,
-                "the function takes or gives a resource, and only values can cross"
+                "the function takes or gives a resource of WASI's, and no handle can stand for one"
             ));
         }
         // They are held until the call ends, beside its result.
         payload.cbor.shrink_to(super::pace::PIECE);
-        let mut this = Self { signature: signature.clone(), payload, needs: None };
-        let checked = this.check(limits, limits.memory, Pace::new(&|| bail!("it takes longer")));
-        this.needs = checked.ok().transpose()?;
+        let (signature, passed, room) = (signature.clone(), Vec::new(), (limits.memory, 0));
+        let mut this = Box::new(Self { signature, payload, needs: None, receiver, passed, room });
+        if !this.signature.takes_resources() {
+            let checked = this.check(limits, Pace::new(&|| bail!("it takes longer")));
+            this.needs = checked.ok().transpose()?;
+        }
         Ok(this)
     }
 
@@ -62,21 +76,28 @@ impl Arguments {
         self.payload.size()
     }
 
-    /// Whether they are known to be right, and to fit this much memory.
-    pub(super) fn are_checked_for(&self, memory: u64) -> bool {
-        self.needs.is_some_and(|needs| needs <= memory)
+    /// Fits them to an isolate with this much memory, and says whether they still need a check.
+    pub(super) fn prepare(&mut self, handles: &mut impl Handles, memory: u64) -> bool {
+        self.room.0 = memory;
+        if self.signature.takes_resources() {
+            self.room.1 = handles.room();
+            self.passed = Passed::all(&self.payload.attachments, handles);
+            let receiver = self.receiver.clone();
+            self.passed.extend(receiver.map(|(number, object)| Passed::Receiver(number, object)));
+        }
+        self.needs.is_none_or(|needs| needs > memory)
     }
 
     /// Gives the memory that they need. The outer error is that of a pause.
     pub(super) fn check(
         &self,
         limits: &Limits,
-        memory: u64,
         mut pace: Pace<'_>,
     ) -> wasmtime::Result<Result<u64>> {
-        let mut counter = Counter { bytes: 0, limit: memory };
+        let mut counter = Counter::new(self.room.0, &self.passed, self.room.1);
+        let checked = self.check_nesting(limits, &mut pace);
         let checked =
-            self.check_nesting(limits, &mut pace).and_then(|()| self.lower(&mut counter, pace));
+            checked.and_then(|()| self.lower(&self.signature.parameters, &mut counter, pace));
         checked.map_or_else(Stop::into_outcome, |_| Ok(Ok(counter.bytes)))
     }
 
@@ -89,9 +110,15 @@ impl Arguments {
         })
     }
 
-    pub(super) fn lower(&self, memory: impl Memory, pace: Pace<'_>) -> Result<Lowered, Stop> {
-        let (parameters, cursor) = (&self.signature.parameters, Cursor::new(&self.payload.cbor));
-        let mut lowering = Lowering::new(Items { cursor, pace }, memory);
+    pub(super) fn lower(
+        &self,
+        parameters: &Shape,
+        memory: impl Memory,
+        pace: Pace<'_>,
+    ) -> Result<Lowered, Stop> {
+        let Payload { cbor, attachments } = &self.payload;
+        let mut lowering = Lowering::new(Items::new(Cursor::new(cbor), pace), memory);
+        let implicit = usize::from(self.receiver.is_some());
         let start = if parameters.flat > MAX_FLAT {
             Place::Memory(lowering.memory.allocate(parameters.size, parameters.align)?)
         } else {
@@ -99,68 +126,26 @@ impl Arguments {
             Place::Flat(0)
         };
         for (index, Field { name, offset, shape }) in parameters.fields().iter().enumerate() {
-            self.begin_argument(&mut lowering.items)
-                .and_then(|item| lowering.put(start + *offset, shape, item))
-                .map_err(|stop| match stop {
+            let item = if index < implicit {
+                Ok(Item::Handle(attachments.len()))
+            } else {
+                lowering.items.begin_value(attachments)
+            };
+            item.and_then(|item| lowering.put(start + *offset, shape, item)).map_err(|stop| {
+                match stop {
                     Stop::Mismatch(why) | Stop::Malformed(DecodeError(why)) => {
-                        Stop::Refused(wrong_argument(index + 1, name, shape, &why))
+                        Stop::Refused(wrong_argument(index + 1 - implicit, name, shape, &why))
                     }
                     other => other,
-                })?;
+                }
+            })?;
         }
         if !lowering.items.cursor.rest().is_empty() {
-            return Err(Stop::Refused(too_many_arguments(parameters.fields().len())));
+            return Err(Stop::Refused(too_many_arguments(parameters.fields().len() - implicit)));
         }
         Ok(match start {
             Place::Memory(address) => Lowered::Memory(address),
             Place::Flat(_) => Lowered::Flat(lowering.flat),
         })
     }
-
-    /// Reads the first item of the next argument. Offsets in errors count from there.
-    fn begin_argument<'a>(&'a self, items: &mut Items<'a>) -> Result<Item<'a>, Stop> {
-        let mut rest = items.cursor.rest();
-        if rest.is_empty() {
-            return Err(Stop::Mismatch("it is missing".to_owned()));
-        }
-        items.cursor = Cursor::new(rest);
-        match decode_reference(&mut rest).map(|index| self.payload.attachments.get(index)) {
-            Some(Some(Attachment::Bytes(buffer))) => {
-                items.cursor = Cursor::new(rest);
-                Ok(Item::Bytes(buffer.into()))
-            }
-            Some(None) => {
-                Err(Stop::Mismatch("it refers to an attachment that is not there".to_owned()))
-            }
-            _ => items.read(),
-        }
-    }
-}
-
-/// A memory that only adds up what is asked of it.
-struct Counter {
-    bytes: u64,
-    limit: u64,
-}
-
-impl Memory for &mut Counter {
-    const IS_REAL: bool = false;
-
-    fn encoding(&self) -> StringEncoding {
-        StringEncoding::Utf8
-    }
-
-    fn allocate(&mut self, size: usize, _: usize) -> Result<usize, Stop> {
-        self.bytes += size as u64;
-        if self.bytes > self.limit {
-            let limit = show_size(self.limit);
-            return Err(Stop::Refused(err!(
-                OutOfMemory,
-                "the arguments need more than `limits.memory` of {limit}"
-            )));
-        }
-        Ok(0)
-    }
-
-    fn write(&mut self, _: usize, _: &[u8]) {}
 }

@@ -9,14 +9,8 @@ use std::sync::atomic::{AtomicPtr, Ordering};
 
 use wasmtime::{Func, Result, Store};
 
+use super::resources::Handles;
 use crate::threads::yield_once;
-
-/// Each is made when it is first needed, and only once, since a store never frees one.
-#[derive(Default)]
-pub struct HostFuncs {
-    pause: Option<Func>,
-    pub(super) check: Option<Func>,
-}
 
 /// The fiber of a store that is in a call.
 pub struct Fiber {
@@ -26,7 +20,7 @@ pub struct Fiber {
 }
 
 impl Fiber {
-    pub fn of<T: AsMut<HostFuncs> + Send>(store: &mut Store<T>) -> Self {
+    pub fn of<T: Handles>(store: &mut Store<T>) -> Self {
         Self { store: AtomicPtr::new(std::ptr::from_mut(store).cast()), pause: pause::<T> }
     }
 
@@ -43,15 +37,15 @@ impl Fiber {
 }
 
 /// `store` must be a `Store<T>`, and all must hold that [`Fiber::pause`] asks.
-unsafe fn pause<T: AsMut<HostFuncs> + Send + 'static>(store: *mut ()) -> Result<()> {
+unsafe fn pause<T: Handles>(store: *mut ()) -> Result<()> {
     // SAFETY: all that borrows the store is further up this stack, and waits for the caller. The
     // hook for results is handed only parts of the store, hence the pointer. What follows runs
     // no guest code, and so touches none of those parts: memory, handles and the instance.
     let store = unsafe { &mut *store.cast::<Store<T>>() };
-    let pause = store.data_mut().as_mut().pause;
+    let pause = store.data_mut().state().pause;
     let pause =
         pause.unwrap_or_else(|| Func::wrap_async(&mut *store, |_, ()| Box::new(yield_once())));
-    store.data_mut().as_mut().pause = Some(pause);
+    store.data_mut().state().pause = Some(pause);
     // SAFETY: the function takes and gives nothing. The checked `call` refuses an async store.
     unsafe { pause.call_unchecked(store, &mut []) }
 }

@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 
 use ciborium_ll::{Header, simple, tag};
-use isolatch_core::unstable::cbor::{Cursor, DecodeError, Walk};
+use isolatch_core::unstable::Attachment;
+use isolatch_core::unstable::cbor::{Cursor, DecodeError, REFERENCE_TAG, Walk, decode_reference};
 use isolatch_core::unstable::text::listing;
 
 use super::pace::{PIECE, Pace, Stop};
@@ -25,6 +26,8 @@ pub enum Item<'a> {
     /// With its length, if that is stated.
     List(Option<usize>),
     Map(Option<usize>),
+    /// With the index of its attachment.
+    Handle(usize),
     Tagged,
 }
 
@@ -34,6 +37,29 @@ pub struct Items<'a> {
 }
 
 impl<'a> Items<'a> {
+    pub fn new(cursor: Cursor<'a>, pace: Pace<'a>) -> Self {
+        Self { cursor, pace }
+    }
+
+    /// Reads the first item of a payload's next value. Offsets in errors count from there.
+    pub fn begin_value(&mut self, attachments: &'a [Attachment]) -> Result<Item<'a>, Stop> {
+        let mut rest = self.cursor.rest();
+        if rest.is_empty() {
+            return Err(Stop::Mismatch("it is missing".to_owned()));
+        }
+        self.cursor = Cursor::new(rest);
+        match decode_reference(&mut rest).map(|index| attachments.get(index)) {
+            Some(Some(Attachment::Bytes(buffer))) => {
+                self.cursor = Cursor::new(rest);
+                Ok(Item::Bytes(buffer.into()))
+            }
+            Some(None) => {
+                Err(Stop::Mismatch("it refers to an attachment that is not there".to_owned()))
+            }
+            _ => self.read(),
+        }
+    }
+
     pub fn read(&mut self) -> Result<Item<'a>, Stop> {
         let offset = self.cursor.offset();
         Ok(match self.cursor.header()? {
@@ -59,6 +85,10 @@ impl<'a> Items<'a> {
                     Err(_) => Item::Tagged,
                 }
             }
+            Header::Tag(REFERENCE_TAG) => match self.cursor.header()? {
+                Header::Positive(index) => index.try_into().map_or(Item::Tagged, Item::Handle),
+                _ => Item::Tagged,
+            },
             Header::Tag(_) => Item::Tagged,
             header => return Err(DecodeError::not_a_value(header).into()),
         })
@@ -150,6 +180,7 @@ impl<'a> Items<'a> {
                 Err(stop) => return stop,
             },
             Item::Map(_) => "a map",
+            Item::Handle(_) => "a handle",
             Item::Tagged => "a tagged value",
         };
         Stop::Mismatch(format!("expected {wanted}, found {found}"))

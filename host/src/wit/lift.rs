@@ -1,14 +1,18 @@
-//! Reads a component's result out of its memory, as CBOR.
+//! Reads an export's result or an import's arguments out of a guest's memory, as CBOR.
 //!
 //! Lists and strings may overlap, so a small memory can describe a vast value. Each part of a value
 //! adds to the CBOR, so the limit on that bounds the time as well as the space.
 
 use ciborium_ll::{Encoder, Header, simple};
-use isolatch_core::unstable::{Payload, RawError};
-use isolatch_core::{Error, ErrorKind, Result};
-use wasmtime::format_err;
+use isolatch_core::unstable::cbor::REFERENCE_TAG;
+use isolatch_core::unstable::{Attachment, Payload, RawError};
+use isolatch_core::{Error, ErrorKind, Result, err};
+use wasmtime::component::__internal::{InterfaceType, LiftContext};
+use wasmtime::component::{Lift, ResourceAny};
+use wasmtime::{ValRaw, format_err};
 
 use super::pace::{PIECE, Pace, Stop};
+use super::resources::{Origin, ResourceUse, Taken};
 use super::shape::{Choice, Kind, Shape, Style, number, signed_number};
 use super::text::{self, Encoding, StringEncoding, UTF16_TAG};
 use crate::config::Limits;
@@ -16,53 +20,144 @@ use crate::limits;
 
 const LONGEST_HEADER: usize = 9;
 
-/// The memory of a guest that has just returned, and what has been made of it.
-pub struct Lifting<'a> {
+/// Values that have left a guest.
+pub struct Lifted {
+    pub outcome: Result<Payload>,
+    /// Each with the index of the attachment that is to hold its handle.
+    pub resources: Vec<(usize, Taken)>,
+}
+
+/// A guest that has just returned or called an import, and what has been made of its values.
+pub struct Lifting<'a, 'b> {
+    cx: &'a mut LiftContext<'b>,
     memory: &'a [u8],
     encoding: StringEncoding,
+    /// What errors call the values.
+    what: &'a str,
     limits: &'a Limits,
     pace: Pace<'a>,
     out: Vec<u8>,
+    attachments: Vec<Attachment>,
+    /// The bytes in those.
+    attached: usize,
+    resources: Vec<(usize, Taken)>,
+    /// Whether the value is an error's, which can hold no handle.
+    is_error: bool,
     /// The lists and maps that are open.
     depth: usize,
 }
 
-impl<'a> Lifting<'a> {
+impl<'a, 'b> Lifting<'a, 'b> {
     pub fn new(
-        memory: &'a [u8],
-        encoding: StringEncoding,
+        cx: &'a mut LiftContext<'b>,
+        what: &'a str,
         limits: &'a Limits,
         pace: Pace<'a>,
     ) -> Self {
-        Self { memory, encoding, limits, pace, out: Vec::new(), depth: 0 }
+        let (memory, encoding) = (cx.memory(), cx.options().string_encoding);
+        let (out, attachments, attached, resources, is_error, depth) = Default::default();
+        Self {
+            cx,
+            memory,
+            encoding,
+            what,
+            limits,
+            pace,
+            out,
+            attachments,
+            attached,
+            resources,
+            is_error,
+            depth,
+        }
     }
 
-    /// Converts a result, given the one core value that stands for it.
-    pub fn result(mut self, shape: &Shape, core: u64) -> Result<Payload, Stop> {
+    /// Converts a result, given the one core value that stands for it. The error is a trap.
+    pub fn result(mut self, shape: Option<&Shape>, core: u64) -> wasmtime::Result<Lifted> {
         let inline = core.to_le_bytes();
-        let bytes = match shape.flat {
-            ..=1 => &inline,
-            _ => self.slice(core as u32 as usize, 1, shape.size, shape.align)?,
-        };
-        let (failed, shape, bytes) = match &shape.kind {
-            Kind::Choice(choice @ Choice { style: Style::Result, .. }) => {
-                let (index, _, shape) = case(choice, bytes)?;
-                (index == 1, shape, &bytes[choice.offset..])
+        let mut bytes = match shape {
+            Some(shape @ Shape { flat: 2.., .. }) => {
+                self.slice(core as u32 as usize, 1, shape.size, shape.align)?
             }
-            _ => (false, Some(shape), bytes),
+            _ => &inline,
         };
-        if let (false, Some(Shape { kind: Kind::Bytes, .. })) = (failed, shape) {
-            self.append(self.buffer(bytes)?)?;
-            let payload = Payload::of(self.out).map_err(Stop::Refused)?;
-            limits::check(&payload, "the result", self.limits).map_err(Stop::Refused)?;
-            return Ok(payload);
+        let mut value = shape;
+        if let Some(choice) = shape.and_then(Shape::as_result) {
+            let (index, _, shape) = case(choice, bytes)?;
+            (self.is_error, value, bytes) = (index == 1, shape, &bytes[choice.offset..]);
         }
-        self.optional(shape, bytes)?;
-        self.out.shrink_to(PIECE);
-        if failed {
-            return Err(Stop::Refused(app_error(self.out)));
+        let converted = self.whole_value(value, bytes);
+        self.finish(converted)
+    }
+
+    /// Converts arguments, from their layout as a tuple. The error is a trap.
+    pub fn arguments(mut self, parameters: &Shape, bytes: &[u8]) -> wasmtime::Result<Lifted> {
+        let mut fields = parameters.fields().iter();
+        let converted = fields
+            .try_for_each(|field| self.whole_value(Some(&field.shape), &bytes[field.offset..]));
+        self.finish(converted)
+    }
+
+    fn finish(self, converted: Result<(), Stop>) -> wasmtime::Result<Lifted> {
+        let Self { out: mut cbor, attachments, resources, is_error, .. } = self;
+        cbor.shrink_to(PIECE);
+        let outcome = match converted {
+            Ok(()) if is_error => Err(app_error(cbor)),
+            Ok(()) => Ok(Payload { cbor, attachments }),
+            Err(stop) => stop.into_outcome()?,
+        };
+        Ok(Lifted { outcome, resources })
+    }
+
+    /// A buffer that is a whole argument or result travels beside the CBOR.
+    fn whole_value(&mut self, shape: Option<&Shape>, bytes: &[u8]) -> Result<(), Stop> {
+        if self.is_error || !matches!(shape, Some(Shape { kind: Kind::Bytes, .. })) {
+            return self.optional(shape, bytes);
         }
-        Ok(Payload { cbor: self.out, attachments: Vec::new() })
+        let buffer = self.buffer(bytes)?;
+        let index = self.attach(buffer.len())?;
+        let mut copy = Vec::with_capacity(buffer.len());
+        for piece in buffer.chunks(PIECE) {
+            copy.extend_from_slice(piece);
+            self.pace.bytes(piece.len())?;
+        }
+        self.attachments[index] = Attachment::Bytes(copy);
+        Ok(())
+    }
+
+    /// Refers to a new attachment of this size, and gives its index. It is empty so far.
+    fn attach(&mut self, size: usize) -> Result<usize, Stop> {
+        let index = self.attachments.len();
+        self.attached += size + size_of::<u64>();
+        self.header(Header::Tag(REFERENCE_TAG))?;
+        self.header(Header::Positive(index as u64))?;
+        self.attachments.push(Attachment::Bytes(Vec::new()));
+        Ok(index)
+    }
+
+    fn resource(&mut self, used: &ResourceUse, index: u32) -> Result<(), Stop> {
+        if self.resources.len() >= self.limits.handles {
+            let Self { what, limits: Limits { handles, .. }, .. } = self;
+            let error = err!(Limit, "{what} cannot hold more than `limits.handles` of {handles}");
+            return Err(Stop::Refused(error));
+        }
+        let taken = match (used.kind.origin, used.ty) {
+            (Origin::Exported, ty) => {
+                let resource = ResourceAny::linear_lift_from_flat(self.cx, ty, &ValRaw::u32(index));
+                Taken::Exported(resource?, used.kind.clone())
+            }
+            (Origin::Imported, InterfaceType::Own(table)) => {
+                let (key, ..) = self.cx.guest_resource_lift_own(table, index)?;
+                Taken::Imported { key, is_owned: true }
+            }
+            (Origin::Imported, InterfaceType::Borrow(table)) => {
+                let key = self.cx.guest_resource_lift_borrow(table, index)?;
+                Taken::Imported { key, is_owned: false }
+            }
+            _ => return Err(format_err!("{} cannot hold a resource of WASI's", self.what).into()),
+        };
+        self.resources.push((self.attachments.len(), taken));
+        if self.is_error { self.text("<handle>") } else { self.attach(0).map(drop) }
     }
 
     fn value(&mut self, shape: &Shape, bytes: &[u8]) -> Result<(), Stop> {
@@ -82,7 +177,7 @@ impl<'a> Lifting<'a> {
             Kind::Float => self.header(Header::Float(f64::from_bits(bits()))),
             Kind::Char => match char::from_u32(bits() as u32) {
                 Some(letter) => self.text(letter.encode_utf8(&mut [0; 4])),
-                None => Err(format_err!("the result has a `char` that is not one").into()),
+                None => Err(format_err!("a value has a `char` that is not one").into()),
             },
             Kind::String => self.string(bytes),
             Kind::Bytes => {
@@ -124,7 +219,8 @@ impl<'a> Lifting<'a> {
                     set.try_for_each(|(_, name)| this.text(name))
                 })
             }
-            Kind::Opaque => Err(format_err!("the result is not a value").into()),
+            Kind::Resource(used) => self.resource(used, bits() as u32),
+            Kind::Opaque => Err(format_err!("a value has a type that WASI 0.2 lacks").into()),
         }
     }
 
@@ -176,9 +272,8 @@ impl<'a> Lifting<'a> {
         align: usize,
     ) -> wasmtime::Result<&'a [u8]> {
         let rest = self.memory.get(address..).filter(|_| address.is_multiple_of(align));
-        rest.and_then(|rest| rest.get(..count.checked_mul(size)?)).ok_or_else(|| {
-            format_err!("the result has a pointer that is misaligned or out of bounds")
-        })
+        rest.and_then(|rest| rest.get(..count.checked_mul(size)?))
+            .ok_or_else(|| format_err!("a value has a pointer that is misaligned or out of bounds"))
     }
 
     fn nested(
@@ -187,7 +282,7 @@ impl<'a> Lifting<'a> {
         entries: impl FnOnce(&mut Self) -> Result<(), Stop>,
     ) -> Result<(), Stop> {
         if self.depth == self.limits.nesting {
-            return Err(Stop::Refused(limits::too_deep("the result", self.limits)));
+            return Err(Stop::Refused(limits::too_deep(self.what, self.limits)));
         }
         self.header(header)?;
         self.depth += 1;
@@ -218,8 +313,8 @@ impl<'a> Lifting<'a> {
     /// Makes room for more bytes, if the limit has it.
     fn reserve(&mut self, more: usize) -> Result<(), Stop> {
         let limit = self.limits.payload as usize;
-        if self.out.len() + more > limit {
-            return Err(Stop::Refused(limits::too_large("the result", self.limits)));
+        if self.out.len() + self.attached + more > limit {
+            return Err(Stop::Refused(limits::too_large(self.what, self.limits)));
         }
         super::reserve(&mut self.out, more, limit);
         Ok(())
@@ -244,7 +339,7 @@ fn case<'a>(
 ) -> wasmtime::Result<(usize, &'a str, Option<&'a Shape>)> {
     let index = number(bytes, choice.tag) as usize;
     let case = choice.cases.get(index);
-    let (name, shape) = case.ok_or_else(|| format_err!("the result has no case {index}"))?;
+    let (name, shape) = case.ok_or_else(|| format_err!("a value has no case {index}"))?;
     Ok((index, name, shape.as_deref()))
 }
 

@@ -6,6 +6,7 @@ use isolatch_core::unstable::cbor::narrow;
 
 use super::items::{Item, Items};
 use super::pace::{PIECE, Stop};
+use super::resources::ResourceUse;
 use super::shape::{BYTE, Choice, Field, Kind, Shape, Style};
 use super::text::{self, Encoding, StringEncoding, UTF16_TAG, utf8_pieces};
 
@@ -20,6 +21,9 @@ pub trait Memory {
 
     /// Writes to what has been allocated.
     fn write(&mut self, address: usize, bytes: &[u8]);
+
+    /// Gives the guest the resource that an attachment stands for, and returns its index there.
+    fn resource(&mut self, used: &ResourceUse, attachment: usize) -> Result<u32, Stop>;
 }
 
 /// Where a value goes.
@@ -100,6 +104,9 @@ impl<'a, M: Memory> Lowering<'a, M> {
             (Kind::Bytes, Item::List(stated)) => self.list(&BYTE, stated)?,
             (Kind::List(item), Item::List(stated)) => self.list(item, stated)?,
             (Kind::List(item), Item::Bytes(bytes)) => self.list_of_bytes(item, &bytes)?,
+            (Kind::Resource(used), Item::Handle(index)) => {
+                self.memory.resource(used, index)?.into()
+            }
             (_, item) => return Err(self.items.expected(format_args!("`{shape}`"), &item)),
         };
         self.put_number(at, shape.size, bits);
@@ -164,15 +171,24 @@ impl<'a, M: Memory> Lowering<'a, M> {
             }
             name => (items.position(names, &name, "case")?, Item::Null, Some(1)),
         };
-        self.put_number(at, choice.tag, index as u64);
-        match (&choice.cases[index], value) {
-            ((_, Some(shape)), value) => self.put(at + choice.offset, shape, value)?,
-            ((_, None), Item::Null) => {}
-            ((name, None), _) => {
-                return Err(Stop::Mismatch(format!("case `{name}` takes no value")));
-            }
-        }
+        self.put_chosen(at, choice, index, value)?;
         self.items.end(stated)
+    }
+
+    /// Lays out the case at `index`, with the value that begins with `item`.
+    pub fn put_chosen(
+        &mut self,
+        at: Place,
+        choice: &Choice,
+        index: usize,
+        item: Item<'_>,
+    ) -> Result<(), Stop> {
+        self.put_number(at, choice.tag, index as u64);
+        match (&choice.cases[index], item) {
+            ((_, Some(shape)), item) => self.put(at + choice.offset, shape, item),
+            ((_, None), Item::Null) => Ok(()),
+            ((name, None), _) => Err(Stop::Mismatch(format!("case `{name}` takes no value"))),
+        }
     }
 
     fn list(&mut self, item: &Shape, stated: Option<usize>) -> Result<u64, Stop> {

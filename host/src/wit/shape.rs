@@ -1,10 +1,15 @@
 //! WIT types, with their layout in the canonical ABI.
 
 use std::collections::HashMap;
+use std::fmt::Debug;
 use std::sync::Arc;
 
-use wasmtime::component::Type;
+use parking_lot::RwLock;
+use wasmtime::component::__internal::{ComponentTypes, InstanceType, InterfaceType as Type};
+use wasmtime::component::ResourceType;
 use wasmtime::component::types::ComponentFunc;
+
+use super::resources::{Origin, ResourceKind, ResourceUse};
 
 /// With more core values than this, parameters go through memory.
 pub const MAX_FLAT: usize = 16;
@@ -17,8 +22,17 @@ pub struct Shape {
     pub align: usize,
     /// How many core values it takes as a parameter.
     pub flat: usize,
-    /// Whether it is a value through and through, with no resource in it.
-    pub plain: bool,
+    pub content: Content,
+}
+
+/// The most that is anywhere in a type.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Content {
+    Values,
+    ImportedResources,
+    ExportedResources,
+    /// Something that cannot cross the wall.
+    Opaque,
 }
 
 pub enum Kind {
@@ -35,7 +49,8 @@ pub enum Kind {
     Tuple(Vec<Field>),
     Choice(Choice),
     Flags(Vec<String>),
-    /// A resource, or a type that is not yet part of WASI 0.2.
+    Resource(ResourceUse),
+    /// A type that is not part of WASI 0.2.
     Opaque,
 }
 
@@ -65,34 +80,60 @@ pub enum Style {
 
 /// The shapes of one component's types. Each is made once, since a file of a few lines can use a
 /// type a million times.
-///
-/// Wasmtime's types cannot be hashed, but each prints as its index in the component.
-#[derive(Default)]
-pub struct Shapes(HashMap<String, Arc<Shape>>);
+pub struct Shapes {
+    types: Arc<ComponentTypes>,
+    /// By their [keys](Self::key).
+    kinds: HashMap<String, Arc<ResourceKind>>,
+    made: RwLock<HashMap<Type, Arc<Shape>>>,
+    /// The records of functions' parameters, by the same kind of key.
+    parameters: RwLock<HashMap<String, Arc<Shape>>>,
+}
 
 impl Shapes {
-    pub fn of(&mut self, ty: &Type) -> Arc<Shape> {
-        self.shared(format!("{ty:?}"), |shapes| shapes.make(ty))
+    pub fn new(types: Arc<ComponentTypes>, kinds: HashMap<String, Arc<ResourceKind>>) -> Self {
+        Self { types, kinds, made: RwLock::default(), parameters: RwLock::default() }
     }
 
-    /// A record of the parameters, which is how the canonical ABI lays them out.
-    pub fn of_parameters(&mut self, function: &ComponentFunc) -> Arc<Shape> {
-        self.shared(format!("{function:?}"), |shapes| {
-            shapes.sequence(Kind::Record, function.params())
-        })
+    /// Wasmtime's public types cannot be hashed, but each prints as its index in the component.
+    pub fn key(ty: &impl Debug) -> String {
+        format!("{ty:?}")
     }
 
-    fn shared(&mut self, key: String, make: impl FnOnce(&mut Self) -> Shape) -> Arc<Shape> {
-        if let Some(shape) = self.0.get(&key) {
+    pub fn kind(&self, resource: &ResourceType) -> Option<Arc<ResourceKind>> {
+        self.kinds.get(&Self::key(resource)).cloned()
+    }
+
+    pub fn instance_type(&self) -> InstanceType<'_> {
+        InstanceType { types: &self.types, resources: None }
+    }
+
+    pub fn of(&self, ty: Type) -> Arc<Shape> {
+        if let Some(shape) = self.made.read().get(&ty) {
             return shape.clone();
         }
-        let shape = Arc::new(make(self));
-        self.0.insert(key, shape.clone());
-        shape
+        let shape = Arc::new(self.make(ty));
+        self.made.write().entry(ty).or_insert(shape).clone()
     }
 
-    fn make(&mut self, ty: &Type) -> Shape {
+    /// Gives the tuple of a function's parameters their names.
+    pub fn of_parameters(&self, function: &ComponentFunc, tuple: Type) -> Arc<Shape> {
+        let named = || {
+            let (tuple, names) = (self.of(tuple), function.params().map(|(name, _)| name));
+            let shapes = tuple.fields().iter().map(|field| field.shape.clone());
+            Arc::new(Shape::sequence(Kind::Record, names.zip(shapes)))
+        };
+        self.parameters.write().entry(Self::key(function)).or_insert_with(named).clone()
+    }
+
+    /// Takes the tuple of a function's results, which has one or none.
+    pub fn of_result(&self, tuple: Type) -> Option<Arc<Shape>> {
+        self.of(tuple).fields().first().map(|field| field.shape.clone())
+    }
+
+    fn make(&self, ty: Type) -> Shape {
+        let types = &*self.types;
         let integer = |signed, size| Shape::scalar(Kind::Integer { signed }, size);
+        let opaque = Shape { content: Content::Opaque, ..Shape::scalar(Kind::Opaque, 4) };
         match ty {
             Type::Bool => Shape::scalar(Kind::Bool, 1),
             Type::S8 => integer(true, 1),
@@ -107,58 +148,58 @@ impl Shapes {
             Type::Float64 => Shape::scalar(Kind::Float, 8),
             Type::Char => Shape::scalar(Kind::Char, 4),
             Type::String => Shape::pointer(Kind::String),
-            Type::List(list) if list.ty() == Type::U8 => Shape::pointer(Kind::Bytes),
+            Type::List(list) if types[list].element == Type::U8 => Shape::pointer(Kind::Bytes),
             Type::List(list) => {
-                let item = self.of(&list.ty());
-                Shape { plain: item.plain, ..Shape::pointer(Kind::List(item)) }
+                let item = self.of(types[list].element);
+                Shape { content: item.content, ..Shape::pointer(Kind::List(item)) }
             }
             Type::Record(record) => {
-                self.sequence(Kind::Record, record.fields().map(|field| (field.name, field.ty)))
+                let fields = types[record].fields.iter();
+                Shape::sequence(Kind::Record, fields.map(|field| (&*field.name, self.of(field.ty))))
             }
-            Type::Tuple(tuple) => self.sequence(Kind::Tuple, tuple.types().map(|ty| ("", ty))),
+            Type::Tuple(tuple) => {
+                Shape::sequence(Kind::Tuple, types[tuple].types.iter().map(|&ty| ("", self.of(ty))))
+            }
             Type::Variant(variant) => {
-                self.choice(Style::Variant, variant.cases().map(|case| (case.name, case.ty)))
+                let cases = types[variant].cases.iter();
+                self.choice(Style::Variant, cases.map(|(name, &ty)| (&**name, ty)))
             }
-            Type::Enum(names) => self.choice(Style::Enum, names.names().map(|name| (name, None))),
+            Type::Enum(names) => {
+                self.choice(Style::Enum, types[names].names.iter().map(|name| (&**name, None)))
+            }
             Type::Option(option) => {
-                self.choice(Style::Option, [("none", None), ("some", Some(option.ty()))])
+                self.choice(Style::Option, [("none", None), ("some", Some(types[option].ty))])
             }
             // Spelt as serde spells them, so that a Rust `Result` can stand for one.
             Type::Result(result) => {
-                self.choice(Style::Result, [("Ok", result.ok()), ("Err", result.err())])
+                self.choice(Style::Result, [("Ok", types[result].ok), ("Err", types[result].err)])
             }
             Type::Flags(flags) => {
-                let size = flags.names().len().div_ceil(8).next_power_of_two();
-                Shape::scalar(Kind::Flags(flags.names().map(str::to_owned).collect()), size)
+                let names = &types[flags].names;
+                let size = names.len().div_ceil(8).next_power_of_two();
+                Shape::scalar(Kind::Flags(names.iter().cloned().collect()), size)
             }
-            _ => Shape { plain: false, ..Shape::scalar(Kind::Opaque, 4) },
+            Type::Own(table) | Type::Borrow(table) => {
+                let Some(kind) = self.kind(&self.instance_type().resource_type(table)) else {
+                    return opaque;
+                };
+                let content = match kind.origin {
+                    Origin::Imported => Content::ImportedResources,
+                    Origin::Exported => Content::ExportedResources,
+                    Origin::Host => Content::Opaque,
+                };
+                Shape { content, ..Shape::scalar(Kind::Resource(ResourceUse { kind, ty }), 4) }
+            }
+            _ => opaque,
         }
-    }
-
-    fn sequence<'a>(
-        &mut self,
-        kind: fn(Vec<Field>) -> Kind,
-        types: impl Iterator<Item = (&'a str, Type)>,
-    ) -> Shape {
-        let (mut fields, mut size, mut align, mut flat, mut plain) =
-            (Vec::new(), 0_usize, 1, 0, true);
-        for (name, ty) in types {
-            let shape = self.of(&ty);
-            let offset = size.next_multiple_of(shape.align);
-            (size, align) = (offset + shape.size, shape.align.max(align));
-            (flat, plain) = (flat + shape.flat, plain && shape.plain);
-            fields.push(Field { name: name.to_owned(), offset, shape });
-        }
-        Shape { kind: kind(fields), size: size.next_multiple_of(align), align, flat, plain }
     }
 
     fn choice<'a>(
-        &mut self,
+        &self,
         style: Style,
         cases: impl IntoIterator<Item = (&'a str, Option<Type>)>,
     ) -> Shape {
-        let cases =
-            cases.into_iter().map(|(name, ty)| (name.to_owned(), ty.map(|ty| self.of(&ty))));
+        let cases = cases.into_iter().map(|(name, ty)| (name.to_owned(), ty.map(|ty| self.of(ty))));
         let cases: Vec<_> = cases.collect();
         let tag: usize = match cases.len() {
             ..=0x100 => 1,
@@ -170,8 +211,10 @@ impl Shapes {
         let align = most(|shape| shape.align).max(tag);
         let offset = tag.next_multiple_of(align);
         let size = (offset + most(|shape| shape.size)).next_multiple_of(align);
-        let (flat, plain) = (1 + most(|shape| shape.flat), values().all(|shape| shape.plain));
-        Shape { kind: Kind::Choice(Choice { style, cases, tag, offset }), size, align, flat, plain }
+        let flat = 1 + most(|shape| shape.flat);
+        let content = values().map(|shape| shape.content).max().unwrap_or(Content::Values);
+        let kind = Kind::Choice(Choice { style, cases, tag, offset });
+        Shape { kind, size, align, flat, content }
     }
 }
 
@@ -180,13 +223,36 @@ impl Shape {
         if let Kind::Record(fields) | Kind::Tuple(fields) = &self.kind { fields } else { &[] }
     }
 
+    /// Its cases, if it is a `result`.
+    pub fn as_result(&self) -> Option<&Choice> {
+        match &self.kind {
+            Kind::Choice(choice) if choice.style == Style::Result => Some(choice),
+            _ => None,
+        }
+    }
+
+    fn sequence<'a>(
+        kind: fn(Vec<Field>) -> Kind,
+        shapes: impl Iterator<Item = (&'a str, Arc<Self>)>,
+    ) -> Self {
+        let (mut fields, mut size, mut align, mut flat, mut content) =
+            (Vec::new(), 0_usize, 1, 0, Content::Values);
+        for (name, shape) in shapes {
+            let offset = size.next_multiple_of(shape.align);
+            (size, align) = (offset + shape.size, shape.align.max(align));
+            (flat, content) = (flat + shape.flat, content.max(shape.content));
+            fields.push(Field { name: name.to_owned(), offset, shape });
+        }
+        Self { kind: kind(fields), size: size.next_multiple_of(align), align, flat, content }
+    }
+
     const fn scalar(kind: Kind, size: usize) -> Self {
-        Self { kind, size, align: size, flat: 1, plain: true }
+        Self { kind, size, align: size, flat: 1, content: Content::Values }
     }
 
     /// An address and a length.
     fn pointer(kind: Kind) -> Self {
-        Self { kind, size: 8, align: 4, flat: 2, plain: true }
+        Self { kind, size: 8, align: 4, flat: 2, content: Content::Values }
     }
 }
 

@@ -59,7 +59,9 @@ impl Spelling {
             Kind::Flags(names) => {
                 self.list(["flags { ", " }"], names, |out, name| out.write_str(name))
             }
-            Kind::Opaque => self.write_str("resource"),
+            Kind::Resource(resource) if resource.is_owned() => self.write_str(&resource.kind.name),
+            Kind::Resource(resource) => write!(self, "borrow<{}>", resource.kind.name),
+            Kind::Opaque => self.write_str("_"),
         }
     }
 

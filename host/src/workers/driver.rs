@@ -83,7 +83,7 @@ impl Driver {
     /// take longer than a quick call. One that waits, or runs for two ticks, is left to the task.
     pub(super) fn call_in_place(
         &mut self,
-        invocation: Box<Invocation>,
+        mut invocation: Box<Invocation>,
         timeout: Duration,
     ) -> Result<Begun, Box<Invocation>> {
         let Self { isolate, worker, waker, rests, .. } = self;
@@ -94,11 +94,12 @@ impl Driver {
         };
         rest.store(0, Ordering::SeqCst);
         let start = Instant::now();
+        let deadline = *invocation.deadline.insert(Deadline::after(start, timeout));
         let status = {
             let _runtime = worker.registry.runtime.enter();
             isolate.poll_with(Message::Invoke(id, invocation), &mut Context::from_waker(waker))
         };
-        let (took, deadline) = (start.elapsed(), Deadline::after(start, timeout));
+        let took = start.elapsed();
         worker.cpu_nanoseconds.fetch_add(took.as_nanos() as u64, Ordering::Relaxed);
         worker.speed.note(took, 0);
         let begun = match shared.mailbox.take_answer_to(id) {

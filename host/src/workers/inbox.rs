@@ -48,17 +48,21 @@ impl Calls {
     fn admit(&mut self, isolate: &IsolateState) {
         while !self.waiting.is_empty()
             && isolate.mailbox.load().queued < isolate.limits().inbox
-            && let Some((id, (call, timeout, invocation))) = self.waiting.pop_first()
+            && let Some((id, (call, timeout, mut invocation))) = self.waiting.pop_first()
         {
-            self.open(call, Deadline::after(Instant::now(), timeout));
+            self.open(call, *invocation.deadline.insert(Deadline::after(Instant::now(), timeout)));
             self.refused.extend(isolate.mailbox.send(Message::Invoke(id, invocation)));
         }
     }
 
     fn remove(&mut self, id: u64) -> Option<(Open, Deadline)> {
-        self.open.remove(&id).inspect(|(_, deadline)| {
-            self.deadlines.remove(&(deadline.at, id));
-        })
+        let (call, deadline) = self.open.remove(&id)?;
+        self.deadlines.remove(&(deadline.at, id));
+        // A tree keeps its last node when it is emptied, and most workers are idle.
+        if self.open.is_empty() && self.waiting.is_empty() {
+            (self.open, self.deadlines, self.waiting) = Default::default();
+        }
+        Some((call, deadline))
     }
 }
 

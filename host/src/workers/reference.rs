@@ -14,7 +14,7 @@ use isolatch_core::{Error, ErrorKind, Handle, Result};
 use super::WorkerState;
 use super::driver::Begun;
 use super::end::gone;
-use crate::instance::{Callee, Caller, Invocation, Wait};
+use crate::instance::{Callee, Caller, Invocation, IsolateState, Wait};
 use crate::limits;
 use crate::pool::reply::ReplyReceiver;
 
@@ -48,6 +48,12 @@ impl Reference {
         handle.downcast().map(|Self(object)| &object.worker)
     }
 
+    /// The number of the object that a handle refers to, if that is in this isolate.
+    pub fn number_in(isolate: &Arc<IsolateState>, handle: &Handle) -> Option<u64> {
+        let Self(object) = handle.downcast()?;
+        Arc::ptr_eq(&object.worker.isolate, isolate).then_some(object.number)
+    }
+
     /// The guest is sent only the identity of the caller's signature, and cannot show its text.
     fn explain(&self, mut error: Error, method: &Method) -> Error {
         if let Some(expected) = &method.expected
@@ -70,8 +76,12 @@ impl Reference {
         let WorkerState { isolate, inbox, address, waker, .. } = &**worker;
         limits::check(&arguments, "the arguments", isolate.limits())?;
         let timeout = limits.timeout.into_iter().fold(isolate.limits().timeout, Ord::min);
-        let mut invocation =
-            Box::new(Invocation { object: *number, method: method.clone(), arguments });
+        let mut invocation = Box::new(Invocation {
+            object: *number,
+            method: method.clone(),
+            arguments,
+            deadline: None,
+        });
         if isolate.mailbox.has_released(*number) {
             return Err(Error::unreachable("the object has been dropped", false));
         }

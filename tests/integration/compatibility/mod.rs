@@ -3,6 +3,7 @@
 //! A fixture is never changed. A release with a new format adds a folder of its own.
 
 mod api;
+mod calls;
 mod cluster;
 
 use std::fs;

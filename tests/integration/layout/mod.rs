@@ -54,7 +54,9 @@ fn each_folder_of_the_host_uses_only_those_before_it() {
 
     let place = |name: &str| order.iter().position(|it| it.split(['/', '.']).next() == Some(name));
     let imports = Crate::read(&root().join("host/src/lib.rs")).imports_between_siblings();
-    let between_folders: Vec<_> = imports.iter().filter(|(from, _)| from.len() == 1).collect();
+    // `__private` only gathers what macros expand to.
+    let is_folder = |name: &Vec<String>| name.len() == 1 && name[0] != "__private";
+    let between_folders: Vec<_> = imports.iter().filter(|(from, _)| is_folder(from)).collect();
     assert!(between_folders.len() > order.len());
     for (from, to) in between_folders {
         assert!(place(&to[0]).unwrap() < place(&from[0]).unwrap(), "{from:?} imports {to:?}");
@@ -117,7 +119,7 @@ fn the_caller_is_on_the_thread_only_for_a_host_objects_method() {
     assert_eq!(read("core/src/handle/call.rs").matches("method_caller()").count(), 1);
     assert_eq!(files_with(&CRATES, "method_caller()").len(), 2);
     // Wasmtime's hooks for converting values have no argument that could carry what this one does.
-    assert_eq!(files_with(&CRATES, "task_local!"), ["host/src/wit/abi.rs".into()].into());
+    assert_eq!(files_with(&CRATES, "task_local!"), ["host/src/wit/abi/mod.rs".into()].into());
 }
 
 #[test]
@@ -135,7 +137,7 @@ fn a_plain_call_is_one_short_function_among_six_files() {
 fn only_macros_use_what_is_private() {
     let of_macros = "core/src/lib.rs guest-sdk/src/exports.rs guest-sdk/src/lib.rs \
         guest-sdk/src/outcome.rs host/src/lib.rs macros/src/function.rs macros/src/interface.rs \
-        macros/src/lib.rs";
+        macros/src/lib.rs macros/src/bindgen/client.rs macros/src/bindgen/types.rs";
     assert_eq!(
         files_with(&CRATES, "__private"),
         of_macros.split_whitespace().map(Into::into).collect()

@@ -57,5 +57,5 @@ async fn a_feature_that_is_off_is_named() {
         assert!(!error.message().contains("--target"), "{error}");
     }
     let outcome = try_load(&identity("", "(type (stream u8))"), |_| {}).await;
-    fails(outcome, ErrorKind::Load, &["`component-model-async`"]);
+    fails(outcome, ErrorKind::Load, &["WASI 0.3"]);
 }

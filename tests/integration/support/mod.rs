@@ -16,7 +16,9 @@ use isolatch::pool::Stats;
 use isolatch::{Call, Config, Error, ErrorKind, Guest, Host, Result, Source};
 pub use isolatch_fuzz::heap;
 pub use log::Log;
-pub use programs::{example, in_its_own_process, isolatch, on_a_terminal, program, stderr_alone};
+pub use programs::{
+    example, in_its_own_process, isolatch, on_a_terminal, preview1_program, program, stderr_alone,
+};
 use serde::de::DeserializeOwned;
 pub(crate) use stage::in_both_modes;
 pub use stage::{Mode, Venue};

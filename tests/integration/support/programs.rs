@@ -13,19 +13,36 @@ use rustix::pty::{self, OpenptFlags};
 static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
     let test = env::current_exe().unwrap();
     let folder = test.ancestors().nth(2).unwrap();
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap());
+    let mut cargo = cargo();
     cargo.args(["build", "--quiet", "--bins", "--examples"]);
     cargo.args(folder.ends_with("release").then_some("--release"));
+    assert!(cargo.status().unwrap().success());
+    folder.to_owned()
+});
+
+fn cargo() -> Command {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap());
     // Build scripts watch the variables that Cargo sets for a test, and would all run again.
     let set_for_tests =
         |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
     for (name, _) in env::vars_os().filter(|(name, _)| name.to_str().is_some_and(set_for_tests)) {
         cargo.env_remove(name);
     }
-    assert!(cargo.status().unwrap().success());
-    folder.to_owned()
-});
+    cargo
+}
+
+/// The guest `program`, as a core module for WASI preview 1.
+pub fn preview1_program() -> &'static str {
+    static PATH: LazyLock<String> = LazyLock::new(|| {
+        let (mut cargo, target) = (cargo(), concat!(env!("CARGO_TARGET_TMPDIR"), "/preview1"));
+        cargo.args(["build", "--quiet", "--package", "program", "--profile", "guest-dev"]);
+        cargo.args(["--target", "wasm32-wasip1", "--target-dir", target]);
+        assert!(cargo.status().unwrap().success(), "`make test` adds the target wasm32-wasip1");
+        format!("{target}/wasm32-wasip1/guest-dev/program.wasm")
+    });
+    &PATH
+}
 
 pub fn example(name: &str) -> Command {
     program(&format!("examples/{name}"))

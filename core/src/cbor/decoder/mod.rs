@@ -3,6 +3,9 @@
 //! It takes what ciborium's decoder takes, and differs in four ways. It needs no scratch space. An
 //! integer can stand for a float, since JSON and many languages do not tell `1` from `1.0`. A
 //! number that overflows an `f32` is refused. And a tagged value survives serde's buffering.
+//!
+//! The same decoder chooses among an argument's [`readings`]. A second one would double the code that
+//! each of a guest's types compiles to.
 
 mod tagged;
 
@@ -17,6 +20,7 @@ use serde::de::{
 
 pub use self::tagged::Tagged;
 use super::cursor::{Cursor, DecodeError, Result};
+use super::readings::{self, Wanted};
 
 /// How deeply lists, maps, enums and tags may nest.
 const MAX_DEPTH: usize = 256;
@@ -24,16 +28,26 @@ const MAX_DEPTH: usize = 256;
 pub struct Decoder<'de> {
     pub cursor: Cursor<'de>,
     depth: usize,
+    /// The kinds of reading to prefer, if the input has readings.
+    preferred: Option<u8>,
 }
 
 impl<'de> Decoder<'de> {
-    pub fn new(cbor: &'de [u8]) -> Self {
-        Self { cursor: Cursor::new(cbor), depth: 0 }
+    pub fn new(cbor: &'de [u8], preferred: Option<u8>) -> Self {
+        Self { cursor: Cursor::new(cbor), depth: 0, preferred }
+    }
+
+    #[inline]
+    fn choose(&mut self, wanted: Wanted) {
+        if let Some(preferred) = self.preferred {
+            readings::choose(&mut self.cursor, wanted, preferred);
+        }
     }
 
     /// Passes any tags, which mean nothing to a type that asks for none. Gives the header after
     /// them, and where that begins.
-    fn untagged(&mut self) -> Result<(Header, Cursor<'de>)> {
+    fn untagged(&mut self, wanted: Wanted) -> Result<(Header, Cursor<'de>)> {
+        self.choose(wanted);
         loop {
             let start = self.cursor;
             match self.cursor.header()? {
@@ -56,6 +70,7 @@ impl<'de> Decoder<'de> {
     }
 
     fn sign_and_magnitude(&mut self) -> Result<(bool, u128)> {
+        self.choose(Wanted::Integer);
         loop {
             return match self.cursor.header()? {
                 Header::Positive(magnitude) => Ok((false, magnitude.into())),
@@ -70,8 +85,9 @@ impl<'de> Decoder<'de> {
 
     /// Reads a float if one is next, and otherwise nothing.
     fn float(&mut self) -> Result<Option<f64>> {
+        self.choose(Wanted::Float);
         let start = self.cursor;
-        if let (Header::Float(number), _) = self.untagged()? {
+        if let (Header::Float(number), _) = self.untagged(Wanted::Float)? {
             return Ok(Some(number));
         }
         self.cursor = start;
@@ -80,7 +96,7 @@ impl<'de> Decoder<'de> {
 
     /// Reads a string, or says that it `expected` one.
     fn text(&mut self, expected: &str) -> Result<Cow<'de, str>> {
-        let (header, start) = self.untagged()?;
+        let (header, start) = self.untagged(Wanted::Text)?;
         if !matches!(header, Header::Text(_)) {
             return Err(DecodeError::expected(expected, header));
         }
@@ -133,11 +149,19 @@ type Name = &'static str;
 impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     type Error = DecodeError;
 
+    /// A type that has two forms, such as `IpAddr`, is told to expect the one that it was given.
     fn is_human_readable(&self) -> bool {
-        false
+        self.preferred.is_some_and(|preferred| {
+            let mut cursor = self.cursor;
+            readings::choose(&mut cursor, Wanted::Any, preferred);
+            matches!(cursor.header(), Ok(Header::Text(_)))
+        })
     }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        if self.preferred.is_some() {
+            self.choose(if tagged::is_buffer::<V::Value>() { Wanted::Buffer } else { Wanted::Any });
+        }
         let start = self.cursor;
         match self.cursor.header()? {
             Header::Positive(number) => visitor.visit_u64(number),
@@ -175,7 +199,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.untagged()?.0 {
+        match self.untagged(Wanted::Bool)?.0 {
             Header::Simple(simple::FALSE) => visitor.visit_bool(false),
             Header::Simple(simple::TRUE) => visitor.visit_bool(true),
             _ => Err(DecodeError::custom("expected bool")),
@@ -228,7 +252,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.untagged()? {
+        match self.untagged(Wanted::Text)? {
             (header @ Header::Bytes(_), _) => visit_bytes(self.cursor.contents(header)?, visitor),
             (_, start) => {
                 self.cursor = start;
@@ -238,7 +262,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     fn deserialize_bytes<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.untagged()?.0 {
+        match self.untagged(Wanted::Bytes)?.0 {
             header @ Header::Bytes(_) => visit_bytes(self.cursor.contents(header)?, visitor),
             Header::Array(left) => self.list(left, visitor),
             header => Err(DecodeError::expected("bytes", header)),
@@ -246,7 +270,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.untagged()?.0 {
+        match self.untagged(Wanted::Bytes)?.0 {
             header @ Header::Bytes(_) => {
                 visitor.visit_byte_buf(self.cursor.contents(header)?.into_owned())
             }
@@ -256,7 +280,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.untagged()?.0 {
+        match self.untagged(Wanted::List)?.0 {
             Header::Array(left) => self.list(left, visitor),
             header @ Header::Bytes(_) => {
                 let bytes = self.cursor.contents(header)?;
@@ -267,7 +291,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.untagged()?.0 {
+        match self.untagged(Wanted::Map)?.0 {
             Header::Map(left) => {
                 self.nested(|decoder| visitor.visit_map(Entries { decoder, left }))
             }
@@ -277,6 +301,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         let start = self.cursor;
+        self.choose(Wanted::Null);
         if let Header::Simple(simple::NULL | simple::UNDEFINED) = self.cursor.header()? {
             return visitor.visit_none();
         }
@@ -285,7 +310,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     fn deserialize_unit<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.untagged()?.0 {
+        match self.untagged(Wanted::Null)?.0 {
             Header::Simple(simple::NULL | simple::UNDEFINED) => visitor.visit_unit(),
             header => Err(DecodeError::expected("unit", header)),
         }
@@ -302,13 +327,14 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         visitor: V,
     ) -> Result<V::Value> {
         if name == tagged::ENUM {
+            self.choose(Wanted::Any);
             let (mut after, mut tag) = (self.cursor, None);
             if let Header::Tag(number) = after.header()? {
                 (self.cursor, tag) = (after, Some(number));
             }
             return self.nested(|decoder| tagged::visit(decoder, tag, visitor));
         }
-        match self.untagged()? {
+        match self.untagged(Wanted::Enum)? {
             (Header::Map(Some(1)), _) => {}
             (Header::Text(_), start) => self.cursor = start,
             (header, _) => return Err(DecodeError::expected("enum", header)),

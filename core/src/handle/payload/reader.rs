@@ -6,7 +6,25 @@ use std::fmt::Display;
 use serde::de::DeserializeOwned;
 
 use super::{Attachment, Payload, bulk, integer, text, transit};
+use crate::cbor::readings::Argument;
 use crate::{Error, Result, cbor, err};
+
+/// The failed attempt at an argument that left the fewest bytes unread.
+struct Furthest {
+    why: String,
+    left: usize,
+}
+
+impl Furthest {
+    /// Attempts that end within so many bytes of each other have failed on the same value.
+    const NEARBY: usize = 32;
+
+    fn note(&mut self, why: String, left: usize) {
+        if left + Self::NEARBY < self.left {
+            *self = Self { why, left };
+        }
+    }
+}
 
 /// A payload, and how much of it has been read.
 pub struct Reader {
@@ -29,7 +47,42 @@ impl Reader {
     pub fn argument<T: DeserializeOwned>(&mut self, name: &str, ty: impl Display) -> Result<T> {
         let position = self.taken + 1;
         let read = if self.is_empty() { Err("it is missing".to_owned()) } else { self.read() };
-        read.map_err(|why| wrong_argument(position, name, &ty, &why))
+        read.or_else(|why| self.read_again(position - 1, why))
+            .map_err(|why| wrong_argument(position, name, &ty, &why))
+    }
+
+    /// Tries an argument's other [readings](cbor::readings). If none fits, it gives the error of the
+    /// attempt that got furthest, or else `why`.
+    // A `dyn` closure would be less code, but each entry of a table costs every instance memory.
+    #[cold]
+    fn read_again<T: DeserializeOwned>(&mut self, index: usize, why: String) -> Result<T, String> {
+        let Some(Argument { plain_length, kinds, cbor, .. }) = self.readings(index) else {
+            return Err(why);
+        };
+        let mut furthest = Furthest { why, left: usize::MAX };
+        for preferred in (0..=kinds).filter(|preferred| preferred & !kinds == 0) {
+            let mut rest = cbor;
+            match cbor::decode_preferring(&mut rest, Some(preferred)) {
+                Ok(value) => {
+                    (self.offset, self.taken) = (self.offset + plain_length, index + 1);
+                    return Ok(value);
+                }
+                Err(why) => furthest.note(why, rest.len()),
+            }
+        }
+        Err(furthest.why)
+    }
+
+    fn readings(&self, index: usize) -> Option<Argument<'_>> {
+        let (Attachment::Bytes(last), others) = self.payload.attachments.split_last()? else {
+            return None;
+        };
+        // A buffer that is an argument is data, whatever it holds. One that has been read is empty.
+        let (rest, mut reference) = (&self.payload.cbor[self.offset..], Vec::new());
+        cbor::encode_reference(others.len(), &mut reference);
+        let argument = Argument::find(last, index)?;
+        let is_data = rest.windows(reference.len()).any(|bytes| bytes == reference);
+        (!is_data && self.taken == index && argument.plain_length <= rest.len()).then_some(argument)
     }
 
     /// Reads the next value as a result.

@@ -40,17 +40,25 @@ impl StoreData {
             .clone()
             .ok_or_else(|| format_err!("a guest has no handles while it lists its functions"))
     }
+
+    /// That of a call which the guest makes, from this place in one of its own.
+    pub fn context(&mut self, place: Option<wit::Place>) -> Result<Context> {
+        let environment = self.environment()?;
+        let caller = self.budget.caller(&self.shared, &*environment);
+        let audience = self.shared.audience(place).as_ref().map(Audience::loosely);
+        Ok(Context { caller: Some(Arc::new(caller)), audience, is_handed_in: false })
+    }
 }
 
 impl wit::Host for StoreData {}
 
 impl wit::HostHandle for StoreData {
     fn duplicate(&mut self, handle: Resource<Held>) -> Result<Resource<Held>> {
-        self.hold(self.held(&handle)?)
+        self.hold_handle(&self.shared.held(handle.rep())?)
     }
 
     fn drop(&mut self, handle: Resource<Held>) -> Result<()> {
-        self.take(handle).map(drop)
+        self.shared.take(handle.rep()).map(drop)
     }
 }
 
@@ -85,11 +93,11 @@ impl host::Host for StoreData {
     }
 
     fn own_guest(&mut self) -> Result<Resource<Held>> {
-        self.hold(self.environment()?.own_guest())
+        self.hold_handle(&self.environment()?.own_guest())
     }
 
     fn node(&mut self) -> Result<Resource<Held>> {
-        self.hold(self.environment()?.node())
+        self.hold_handle(&self.environment()?.node())
     }
 
     fn start(
@@ -100,16 +108,12 @@ impl host::Host for StoreData {
         wit::Limits { timeout_nanoseconds, memory, fuel }: wit::Limits,
         place: Option<wit::Place>,
     ) -> Result<Result<u64, wit::Error>> {
-        let target = self.held(&target)?;
+        let target = self.shared.held(target.rep())?;
         let limits =
             CallLimits { timeout: timeout_nanoseconds.map(Duration::from_nanos), memory, fuel };
         let method = wit::Signature::from(bindings::signature(Signature::from(method))).into();
         // An object among the arguments makes the isolate a worker, whose calls have no deadline.
-        let (arguments, environment) =
-            (self.lift(arguments, "the arguments")?, self.environment()?);
-        let caller = self.budget.caller(&self.shared, &*environment);
-        let audience = self.shared.audience(place).as_ref().map(Audience::loosely);
-        let context = Context { caller: Some(Arc::new(caller)), audience, is_handed_in: false };
+        let (arguments, context) = (self.lift(arguments, "the arguments")?, self.context(place)?);
         let queued = arguments.and_then(|arguments| {
             let request = Request { arguments, limits, batch: 0, context };
             self.shared.outbox.push(Outgoing { target, method, request }, self.shared.limits())

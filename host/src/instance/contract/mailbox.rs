@@ -11,7 +11,9 @@ use isolatch_core::Result;
 use isolatch_core::unstable::{Method, Payload};
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::wit;
+use crate::config::PoolConfig;
+use crate::limits::Deadline;
+use crate::{wasi, wit};
 
 pub enum Message {
     /// With the index of a function.
@@ -33,6 +35,11 @@ pub enum Arguments {
     Contract(Payload),
     /// For a component that does not speak the contract.
     Foreign(Box<wit::Arguments>),
+    /// Asks such a component for a handle to its isolate.
+    Isolate,
+    Command(Box<wasi::Launch>),
+    #[cfg(feature = "http")]
+    Http(Box<wasi::Exchange>),
 }
 
 impl Arguments {
@@ -40,7 +47,18 @@ impl Arguments {
         match self {
             Self::Contract(arguments) => arguments.size(),
             Self::Foreign(arguments) => arguments.size(),
+            _ => 0,
         }
+    }
+
+    /// Whether the call is the only one that its instance may serve.
+    pub fn needs_own_instance(&self) -> bool {
+        !matches!(self, Self::Contract(_) | Self::Foreign(_))
+    }
+
+    /// A ready instance has run its start functions, which must not see more than a command may.
+    pub fn can_take_idle(&self, pool: &PoolConfig) -> bool {
+        !self.needs_own_instance() || pool.reuse == 1 && !matches!(self, Self::Command(_))
     }
 }
 
@@ -49,6 +67,8 @@ pub struct Invocation {
     pub object: u64,
     pub method: Method,
     pub arguments: Payload,
+    /// Set when its clock starts.
+    pub deadline: Option<Deadline>,
 }
 
 impl Message {

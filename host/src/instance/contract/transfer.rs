@@ -2,9 +2,9 @@
 //!
 //! Each function has two ways to fail. The inner error fails one call, and the outer is a trap.
 
-use isolatch_core::unstable::{Attachment, Payload, RawHandle};
-use isolatch_core::{Error, Handle, Result, err};
-use wasmtime::component::{Resource, ResourceTableError};
+use isolatch_core::unstable::{Attachment, Payload};
+use isolatch_core::{Handle, Result};
+use wasmtime::component::Resource;
 
 use super::bindings::{self, Held, wit};
 use super::mailbox::{Arguments, Invocation, Message};
@@ -12,26 +12,8 @@ use crate::instance::data::StoreData;
 use crate::limits;
 
 impl StoreData {
-    /// Gives the guest a reference of its own, so that the collector can tell whose each is.
-    pub fn hold(&self, handle: Handle) -> wasmtime::Result<Resource<Held>> {
-        let handle = handle.fork();
-        let mut held = self.shared.handles.lock();
-        if held.len() >= self.shared.limits().handles {
-            return Err(ResourceTableError::Full.into());
-        }
-        self.shared.meters.handles.increment(1);
-        Ok(Resource::new_own(held.insert(handle) as u32))
-    }
-
-    pub fn held(&self, resource: &Resource<Held>) -> wasmtime::Result<Handle> {
-        let handle = self.shared.handles.lock().get(resource.rep() as usize).cloned();
-        Ok(handle.ok_or(ResourceTableError::NotPresent)?)
-    }
-
-    pub fn take(&self, resource: Resource<Held>) -> wasmtime::Result<Handle> {
-        let handle = self.shared.handles.lock().try_remove(resource.rep() as usize);
-        self.shared.meters.handles.decrement(u8::from(handle.is_some()));
-        Ok(handle.ok_or(ResourceTableError::NotPresent)?)
+    pub fn hold_handle(&self, handle: &Handle) -> wasmtime::Result<Resource<Held>> {
+        self.shared.hold(handle).map(Resource::new_own)
     }
 
     /// Gives `None` for a call that the guest has no room for, which is answered here.
@@ -49,7 +31,7 @@ impl StoreData {
                 })
             }
             Message::Invoke(id, invocation) => {
-                let Invocation { object, method, arguments } = *invocation;
+                let Invocation { object, method, arguments, .. } = *invocation;
                 self.lower_payload(arguments)?.map(|arguments| {
                     wit::Message::Invoke(wit::MethodCall {
                         id,
@@ -86,11 +68,11 @@ impl StoreData {
         let handles = attachments.iter().filter(|it| matches!(it, Attachment::Handle(_))).count();
         if handles > 0 && self.shared.handles.lock().len() + handles > self.shared.limits().handles
         {
-            return Ok(Err(self.too_many("hold more handles")));
+            return Ok(Err(self.shared.too_many("hold more handles")));
         }
         let attachments = attachments.into_iter().map(|attachment| match attachment {
             Attachment::Bytes(bytes) => Ok(wit::Attachment::Bytes(bytes)),
-            Attachment::Handle(handle) => self.hold(handle).map(wit::Attachment::Handle),
+            Attachment::Handle(handle) => self.hold_handle(&handle).map(wit::Attachment::Handle),
         });
         Ok(Ok(wit::Payload { cbor, attachments: Some(attachments.collect::<Result<_, _>>()?) }))
     }
@@ -114,8 +96,12 @@ impl StoreData {
     ) -> wasmtime::Result<Result<Vec<Attachment>>> {
         let attachments = attachments.into_iter().map(|attachment| match attachment {
             wit::Attachment::Bytes(bytes) => Ok(Ok(Attachment::Bytes(bytes))),
-            wit::Attachment::Handle(resource) => Ok(Ok(Attachment::Handle(self.take(resource)?))),
-            wit::Attachment::Object(object) => Ok(self.handle_to(object)?.map(Attachment::Handle)),
+            wit::Attachment::Handle(resource) => {
+                Ok(Ok(Attachment::Handle(self.shared.take(resource.rep())?)))
+            }
+            wit::Attachment::Object(object) => {
+                Ok(self.shared.offer(object)?.map(Attachment::Handle))
+            }
         });
         Ok(attachments.collect::<wasmtime::Result<Vec<_>>>()?.into_iter().collect())
     }
@@ -125,25 +111,5 @@ impl StoreData {
             Ok(payload) => self.lift(payload, "the result"),
             Err(error) => Ok(Err(bindings::trim(error, self.shared.limits()))),
         }
-    }
-
-    fn handle_to(&self, object: u64) -> wasmtime::Result<Result<Handle>> {
-        let (shared, limit) = (&self.shared, self.shared.limits().handles);
-        let (objects, unread_releases) = shared.mailbox.offer(object);
-        let Some(environment) = shared.environment.clone().filter(|_| unread_releases <= 2 * limit)
-        else {
-            return Err(ResourceTableError::Full.into());
-        };
-        let handle = if objects > limit {
-            Err(self.too_many("offer more objects"))
-        } else {
-            environment.handle_to(shared, object)
-        };
-        Ok(handle.inspect_err(|_| shared.mailbox.release(object)))
-    }
-
-    fn too_many(&self, what: &str) -> Error {
-        let limit = self.shared.limits().handles;
-        err!(Limit, "the guest cannot {what} than `limits.handles` of {limit}")
     }
 }

@@ -1,4 +1,11 @@
 //! One store and the component instance in it: the only code that enters a guest.
+//!
+//! A guest that speaks the contract is entered here. The modules enter it in the other ways.
+
+mod command;
+mod exports;
+#[cfg(feature = "http")]
+mod http;
 
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -7,24 +14,29 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
+use isolatch_core::unstable::{BoxFuture, Payload};
 use isolatch_core::{Error, ErrorKind, Result, bail};
 use wasmtime::component::{self, TypedFunc};
 use wasmtime::{Store, UpdateDeadline};
 
 use super::budget::Budget;
-use super::code::{Allocation, Code, DESCRIBE, RUN, Reservation};
+use super::code::{Allocation, Code, Reservation};
 use super::contract::{Arguments, Entry, Message, wit};
 use super::data::StoreData;
 use super::limiter::Limiter;
+use super::linked::{DESCRIBE, RUN};
 use super::probe::Probe;
 use super::{Environment, IsolateState, crash};
 use crate::compile::Footprint;
 use crate::wasi::Wasi;
+use crate::wit::Converter;
 
 /// What the host may copy in one transfer beyond `limits.payload`, for the parts around a payload.
 const TRANSFER_SLACK: usize = 1 << 20;
 
 type Run = TypedFunc<(wit::Entry,), (Option<wit::Payload>,)>;
+
+pub type Turn = BoxFuture<Result<Box<Instance>>>;
 
 pub struct Instance {
     store: Store<StoreData>,
@@ -51,7 +63,8 @@ impl Instance {
             limiter: Limiter::new(budget.memory, shared.clone(), shares),
             wasi: Wasi::new(code.wasi.clone(), shared.output.clone()),
             panic: None,
-            host_funcs: Default::default(),
+            wit: Default::default(),
+            entered_with: (0, None),
             shared,
         };
         let mut store = Store::new(pre.engine(), data);
@@ -63,13 +76,14 @@ impl Instance {
             Probe::interrupted(&store);
             Ok(UpdateDeadline::Yield(1))
         });
-        let (footprint, speaks_contract) = (code.footprint, code.foreign.is_none());
+        let (footprint, speaks_contract) = (code.footprint, code.speaks_contract);
         let mut this =
             Box::new(Self { store, started: None, reservation, footprint, speaks_contract });
         this.allow(budget).map(|()| this)
     }
 
     /// Asks a throwaway instance what its guest offers.
+    #[expect(unsafe_code, reason = "a converter points to its store")]
     pub async fn describe(code: &Code) -> Result<wit::Manifest> {
         // Listing functions is not a call, so a limit that is tight for calls must not prevent it.
         let mut limits = code.policy.limits.clone();
@@ -80,7 +94,11 @@ impl Instance {
         let deadline = budget.start(Instant::now());
         let mut this = Self::new(code, budget, Allocation::Pooled, None)?;
         let mut ask = pin!(async {
-            let manifest = this.ask_for_manifest().await;
+            let manifest = match this.converter(code) {
+                // SAFETY: the store is boxed, and the work has the only reference to it.
+                Some(converter) => unsafe { converter.during(this.ask_for_manifest()) }.await,
+                None => this.ask_for_manifest().await,
+            };
             manifest.map_err(|cause| crash::explain(&cause, this.store.data_mut()))
         });
         tokio::select! {
@@ -119,58 +137,101 @@ impl Instance {
 
     /// Enters the guest with a message, and lasts until it returns. A crash poisons the whole
     /// store, so the instance comes back only without one.
-    pub async fn turn(mut self: Box<Self>, entry: Option<Entry>) -> Result<Box<Self>> {
+    pub fn turn(mut self: Box<Self>, entry: Option<Entry>, code: &Arc<Code>) -> Turn {
         // One tick could be over at once.
         self.store.set_epoch_deadline(2);
-        match self.deliver(entry).await {
+        // Two futures, so that a plain guest's has no room for what only the other needs.
+        let Some(converter) = self.converter(code) else {
+            return Box::pin(async move {
+                let delivered = self.deliver(entry).await;
+                self.after(delivered)
+            });
+        };
+        let code = code.clone();
+        Box::pin(async move {
+            #[expect(unsafe_code, reason = "a converter points to its store")]
+            // SAFETY: the store is boxed, and the work has the only reference to it.
+            let delivered = unsafe { converter.during(self.deliver_by_world(entry, &code)) }.await;
+            self.after(delivered)
+        })
+    }
+
+    fn after(mut self: Box<Self>, delivered: wasmtime::Result<()>) -> Result<Box<Self>> {
+        match delivered {
             Ok(()) => Ok(self),
             Err(cause) => Err(crash::explain(&cause, self.data())),
         }
     }
 
-    async fn deliver(&mut self, entry: Option<Entry>) -> wasmtime::Result<()> {
-        let (instance, run) = match self.started {
-            Some(started) => started,
-            // Boxed, since every turn's future would otherwise have room for it.
-            None => Box::pin(self.instantiate()).await?,
+    fn converter(&mut self, code: &Code) -> Option<Converter> {
+        Some(Converter::new(&mut self.store, code.world.as_ref()?, code.policy.clone()))
+    }
+
+    /// For a guest with exports or imports that are not the contract's.
+    async fn deliver_by_world(
+        &mut self,
+        entry: Option<Entry>,
+        code: &Code,
+    ) -> wasmtime::Result<()> {
+        self.data().entered_with = match &entry {
+            Some(Entry::Call(id, Message::Invoke(_, call))) if !self.speaks_contract => {
+                (*id, call.deadline)
+            }
+            Some(Entry::Call(id, _)) => (*id, None),
+            _ => (self.data().entered_with.0, None),
         };
-        match (entry, run) {
-            (
-                Some(Entry::Call(id, Message::Call(_, function, Arguments::Foreign(arguments)))),
-                _,
-            ) => {
-                let export = (instance, self.reservation.linked.exports[function]);
-                let StoreData { shared, budget, .. } = self.store.data();
-                let (policy, memory) = (shared.policy.clone(), budget.memory);
-                let call = crate::wit::call(&mut self.store, export, *arguments, policy, memory);
-                let outcome = Box::pin(call).await?;
-                self.data().shared.mailbox.answer(id, outcome);
+        match entry {
+            Some(Entry::Call(id, Message::Call(_, _, Arguments::Command(launch)))) => {
+                Box::pin(self.run_command(id, *launch)).await
             }
-            (Some(entry), Some(run)) => {
-                let (entry, call, looks) = match entry {
-                    Entry::Inbox => (wit::Entry::Inbox, None, self.data().shared.mailbox.looks()),
-                    Entry::Call(id, call) => match self.data().lower(call)? {
-                        Some(wit::Message::Call(call)) => (wit::Entry::Call(call), Some(id), None),
-                        Some(wit::Message::Invoke(call)) => {
-                            (wit::Entry::Invoke(call), Some(id), None)
-                        }
-                        _ => return Ok(()),
-                    },
-                };
-                StoreData::refuel(&mut self.store)?;
-                let (result,) = run.call_async(&mut self.store, (entry,)).await?;
-                let data = self.data();
-                if let Some((id, result)) =
-                    call.zip(result.map(|it| data.lift(it, "the result")).transpose()?)
-                {
-                    data.shared.output.flush();
-                    data.shared.mailbox.answer(id, result);
-                } else if call.is_none() && data.shared.mailbox.looks() == looks {
-                    data.shared.drop_message();
-                }
+            #[cfg(feature = "http")]
+            Some(Entry::Call(id, Message::Call(_, _, Arguments::Http(exchange)))) => {
+                Box::pin(self.handle_request(id, *exchange)).await
             }
-            (Some(_), None) => self.data().shared.drop_message(),
-            (None, _) => {}
+            entry if self.speaks_contract => Box::pin(self.deliver(entry)).await,
+            entry => self.deliver_to_exports(entry, code).await,
+        }
+    }
+
+    async fn started(&mut self) -> wasmtime::Result<(component::Instance, Option<Run>)> {
+        match self.started {
+            Some(started) => Ok(started),
+            // Boxed, since every turn's future would otherwise have room for it.
+            None => Box::pin(self.instantiate()).await,
+        }
+    }
+
+    /// Ends a call.
+    fn answer(&mut self, id: u64, outcome: Result<Payload>) {
+        let shared = &self.data().shared;
+        // Half a line that this call printed must not begin a line of a worker's next.
+        shared.output.flush();
+        shared.mailbox.answer(id, outcome);
+    }
+
+    async fn deliver(&mut self, entry: Option<Entry>) -> wasmtime::Result<()> {
+        let (_, run) = match self.started {
+            Some(started) => started,
+            None => self.started().await?,
+        };
+        let (Some(run), Some(entry)) = (run, entry) else { return Ok(()) };
+        let (entry, call, looks) = match entry {
+            Entry::Inbox => (wit::Entry::Inbox, None, self.data().shared.mailbox.looks()),
+            Entry::Call(id, call) => match self.data().lower(call)? {
+                Some(wit::Message::Call(call)) => (wit::Entry::Call(call), Some(id), None),
+                Some(wit::Message::Invoke(call)) => (wit::Entry::Invoke(call), Some(id), None),
+                _ => return Ok(()),
+            },
+        };
+        StoreData::refuel(&mut self.store)?;
+        let (result,) = run.call_async(&mut self.store, (entry,)).await?;
+        let data = self.data();
+        if let Some((id, result)) =
+            call.zip(result.map(|it| data.lift(it, "the result")).transpose()?)
+        {
+            self.answer(id, result);
+        } else if call.is_none() && data.shared.mailbox.looks() == looks {
+            data.shared.drop_message();
         }
         Ok(())
     }

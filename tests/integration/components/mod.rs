@@ -1,0 +1,11 @@
+//! Other people's components: commands, imports, resources, typed bindings and HTTP.
+
+mod bindings;
+mod commands;
+mod crashes;
+mod http;
+mod imports;
+mod inspect;
+mod resources;
+mod run;
+mod serve;
