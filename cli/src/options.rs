@@ -122,6 +122,5 @@ fn parse_import(text: &str) -> Result<(String, String), &'static str> {
     let both = text.split_once('=').filter(|(import, file)| !import.is_empty() && !file.is_empty());
     let (import, file) = both.ok_or("should be such as \"acme:app/settings=settings.wasm\"")?;
     // The config would take a bare word for the name of a guest.
-    let is_bare = !file.contains('/') && !file.ends_with(".wasm");
-    Ok((import.to_owned(), if is_bare { format!("./{file}") } else { file.to_owned() }))
+    Ok((import.to_owned(), if file.contains('/') { file.to_owned() } else { format!("./{file}") }))
 }

@@ -5,13 +5,11 @@
 
 use std::fmt;
 
+use isolatch::unstable::cbor::REFERENCE_TAG;
 use serde::de::{
     self, DeserializeSeed, EnumAccess, IgnoredAny, MapAccess, SeqAccess, VariantAccess, Visitor,
 };
 use serde::{Deserializer, Serialize};
-
-/// Marks a handle inside a value, as the WIT contract states.
-const HANDLE_TAG: u64 = 0x6973_6f6c;
 
 /// The types of header that state a length.
 const BYTES: u8 = 2 << 5;
@@ -120,7 +118,7 @@ impl<'de> Visitor<'de> for Tagged<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<(), A::Error> {
-        if parts.next_element()? == Some(HANDLE_TAG) {
+        if parts.next_element()? == Some(REFERENCE_TAG) {
             parts.next_element::<IgnoredAny>()?;
             return self.0.put("<handle>");
         }

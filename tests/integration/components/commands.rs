@@ -6,8 +6,9 @@ use std::os::unix::process::ExitStatusExt;
 
 use isolatch::command::{Command, Stdio};
 use isolatch::config::Dir;
-use isolatch::{ErrorKind, Guest, Observe};
-use isolatch_guests::{MATH, PROGRAM};
+use isolatch::{ErrorKind, Guest, Handle, Observe};
+use isolatch_guests::{ACTOR, MATH, PROGRAM};
+use isolatch_scenarios::actors::Actor;
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
@@ -200,6 +201,14 @@ async fn a_command_takes_no_instance_that_was_made_before_its_run_was_known() {
     until(|| host.pool().stats().running == 1).await;
     assert_eq!(host.pool().stats().idle, 1);
     fails(guest.spawn::<()>("$run", ()).await, ErrorKind::Invalid, &["spawned"]);
+}
+
+#[tokio::test]
+async fn a_guest_cannot_run_a_command() {
+    let (host, program) = load(PROGRAM, |_| {}).await;
+    let actor: Handle<dyn Actor> = host.load(ACTOR).await.unwrap().call("actor", ()).await.unwrap();
+    let outcome = actor.burst(program.into(), "$run".into(), 1).await;
+    fails(outcome, ErrorKind::Denied, &["a guest cannot run a command"]);
 }
 
 #[tokio::test]

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use crate::support::cluster::Pair;
 use crate::support::command::run;
-use crate::support::{Log, config, fails, load};
+use crate::support::{Log, component, config, fails, load};
 
 async fn tallies() -> (Host, Guest) {
     load(TALLIES, |_| {}).await
@@ -54,6 +54,41 @@ async fn a_resource_is_a_handle_whose_methods_are_its_own() {
         ErrorKind::Mismatch,
         &["argument 1 (`amounts`)"],
     );
+}
+
+#[tokio::test]
+async fn a_resource_may_have_capitals_in_its_names_or_no_function_at_all() {
+    let wasm = component(
+        r#"(component
+          (type $URL (resource (rep i32))) (type $token (resource (rep i32)))
+          (core func $new-URL (canon resource.new $URL))
+          (core func $new-token (canon resource.new $token))
+          (core module $m
+            (import "" "URL" (func $URL (param i32) (result i32)))
+            (import "" "token" (func $token (param i32) (result i32)))
+            (func (export "URL") (param i32) (result i32) (call $URL (local.get 0)))
+            (func (export "token") (param i32) (result i32) (call $token (local.get 0)))
+            (func (export "number") (param i32) (result i32) (local.get 0)))
+          (core instance $m (instantiate $m (with "" (instance
+            (export "URL" (func $new-URL)) (export "token" (func $new-token))))))
+          (export $u "URL" (type $URL)) (export $t "token" (type $token))
+          (func (export "[constructor]URL") (param "id" u32) (result (own $u))
+            (canon lift (core func $m "URL")))
+          (func (export "[method]URL.get-ID") (param "self" (borrow $u)) (result u32)
+            (canon lift (core func $m "number")))
+          (func (export "issue") (param "id" u32) (result (own $t))
+            (canon lift (core func $m "token")))
+          (func (export "check") (param "token" (borrow $t)) (result u32)
+            (canon lift (core func $m "number"))))"#,
+    );
+    let (_host, guest) = load(wasm, |_| {}).await;
+    let url: Handle = guest.call("URL.new", (7,)).await.unwrap();
+    for name in ["get-ID", "get_id"] {
+        assert_eq!(url.call::<u32>(name, ()).await.unwrap(), 7);
+    }
+    let token: Handle = guest.call("issue", (8,)).await.unwrap();
+    assert_eq!(guest.call::<u32>("check", (&token,)).await.unwrap(), 8);
+    fails(token.call::<u32>("get-ID", ()).await, ErrorKind::NotFound, &["no method"]);
 }
 
 #[tokio::test]
