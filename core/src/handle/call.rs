@@ -3,7 +3,7 @@
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use sync_wrapper::SyncWrapper;
@@ -95,12 +95,13 @@ impl<R> Call<R> {
         self.change(|request| request.batch = calls - 1)
     }
 
-    /// Starts it now. A first poll can be put off, and then calls would start out of order.
-    pub(super) fn started(mut self) -> Self {
-        if let Poll::Ready(outcome) = self.poll_payload(&mut Context::from_waker(Waker::noop())) {
+    /// Sends it, unless that has been done. It wakes nobody until it is polled.
+    pub(super) fn send(&mut self) {
+        if let State::Unsent(..) = self.state.get_mut()
+            && let Poll::Ready(outcome) = self.poll_payload(&mut Context::from_waker(Waker::noop()))
+        {
             *self.state.get_mut() = State::Sent(Box::pin(async { outcome }), Parent::current());
         }
-        self
     }
 
     fn change(mut self, change: impl FnOnce(&mut Request)) -> Self {
@@ -146,9 +147,13 @@ impl<R> Future for Call<R> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<R>> {
         // Quick calls finish in their first poll. A loop of them must still share its thread.
-        let payload = ready!(runtime::cooperate(cx, |cx| self.poll_payload(cx)))?;
+        let Poll::Ready(payload) = runtime::cooperate(cx, |cx| self.poll_payload(cx)) else {
+            // Only the outcome may wait for the task's next turn, in which calls have no order.
+            self.send();
+            return Poll::Pending;
+        };
         Poll::Ready(
-            (self.decode)(payload).map_err(|error| self.object.locate(error, &self.method.name)),
+            (self.decode)(payload?).map_err(|error| self.object.locate(error, &self.method.name)),
         )
     }
 }

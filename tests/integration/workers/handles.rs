@@ -4,6 +4,7 @@ use futures::future::try_join_all;
 use isolatch::{ErrorKind, Handle, Result, interface};
 use isolatch_scenarios::actors::{Actor, Bundle, Counter, Functions};
 use serde::Serialize;
+use tokio::task::coop::{consume_budget, has_budget_remaining};
 
 use super::MODE;
 use crate::workers::Stage;
@@ -112,6 +113,17 @@ async fn a_host_object_that_calls_a_guest_needs_no_further_slot() {
         &["the host, method `note`"],
     );
     assert_eq!(error.value(), Some(42));
+}
+
+#[tokio::test]
+async fn calls_start_in_order_when_their_task_has_spent_its_budget() {
+    let stage = Stage::new(MODE).await;
+    let (_, receiver) = stage.actor().await;
+    while has_budget_remaining() {
+        consume_budget().await;
+    }
+    try_join_all((0..100).map(|n| receiver.record(n))).await.unwrap();
+    assert_eq!(receiver.recorded().await.unwrap(), Vec::from_iter(0..100));
 }
 
 #[tokio::test]

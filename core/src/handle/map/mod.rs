@@ -168,8 +168,9 @@ impl<'a, R: DeserializeOwned> Map<'a, R> {
             let bytes = arguments.as_ref().map_or(0, Payload::size);
             let decode = |result: Payload| Ok((result.size(), result.into_result()?));
             let call = call(&self.guest, self.function.clone(), arguments, decode);
-            let call = call.tighten(self.limits).in_batch(self.concurrency.min(in_hand));
-            self.running.push(join(ready((self.taken, bytes)), call.started()));
+            let mut call = call.tighten(self.limits).in_batch(self.concurrency.min(in_hand));
+            call.send();
+            self.running.push(join(ready((self.taken, bytes)), call));
             self.argument_bytes += bytes;
             self.taken += 1;
         }
