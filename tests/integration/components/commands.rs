@@ -245,6 +245,31 @@ async fn a_preview_1_module_has_all_of_its_memory_to_itself() {
     assert!(!error.message().contains("unreachable"), "{error:?}");
 }
 
+#[tokio::test]
+async fn an_empty_write_checks_its_descriptor_and_an_empty_read_does_not_wait() {
+    let module = component(
+        r#"(module
+          (import "wasi_snapshot_preview1" "fd_read" (func $read (param i32 i32 i32 i32) (result i32)))
+          (import "wasi_snapshot_preview1" "fd_write" (func $write (param i32 i32 i32 i32) (result i32)))
+          (memory (export "memory") 1)
+          (func $expect (param i32 i32) (if (i32.ne (local.get 0) (local.get 1)) (then unreachable)))
+          (func $with (param $buffers i32) (local $bad-descriptor i32)
+            (local.set $bad-descriptor (i32.const 8))
+            (call $expect (local.get $bad-descriptor)
+              (call $write (i32.const 99) (i32.const 0) (local.get $buffers) (i32.const 64)))
+            (call $expect (i32.const 0)
+              (call $write (i32.const 1) (i32.const 0) (local.get $buffers) (i32.const 64)))
+            (call $expect (i32.const 0)
+              (call $read (i32.const 0) (i32.const 0) (local.get $buffers) (i32.const 64))))
+          (func (export "_start") (call $with (i32.const 0)) (call $with (i32.const 2))))"#,
+    );
+    let (_host, guest) = load(module, |_| {}).await;
+    let mut child = guest.command().stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let _open = child.stdin.take();
+    let output = child.wait_with_output().await.unwrap();
+    assert!(output.status.success() && output.stdout.is_empty(), "{output:?}");
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_command_runs_on_another_node_with_its_streams() {
     let mut config = config();

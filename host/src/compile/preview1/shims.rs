@@ -24,7 +24,8 @@ pub struct Shim {
 enum Nested {
     None,
     /// Parameters 1 and 2 are a list of buffers. The adapter uses only the first that is not empty.
-    Buffers,
+    /// It checks the descriptor only if there is a buffer, so it is given at least this many.
+    Buffers(i32),
     /// It fills parameter 0 with the addresses of strings, which the function at this index counts.
     Strings(u32),
 }
@@ -39,9 +40,11 @@ impl Shim {
         let (addresses, nested): (&[u32], _) = match name {
             "args_get" => (&[0, 1], strings("args_sizes_get")?),
             "environ_get" => (&[0, 1], strings("environ_sizes_get")?),
-            "fd_read" | "fd_write" => (&[3], Nested::Buffers),
-            "fd_pread" | "fd_pwrite" | "sock_send" => (&[4], Nested::Buffers),
-            "sock_recv" => (&[4, 5], Nested::Buffers),
+            // A read into an empty buffer would wait for input.
+            "fd_read" => (&[3], Nested::Buffers(0)),
+            "sock_recv" => (&[4, 5], Nested::Buffers(0)),
+            "fd_write" => (&[3], Nested::Buffers(1)),
+            "fd_pread" | "fd_pwrite" | "sock_send" => (&[4], Nested::Buffers(1)),
             name => match addresses_of(name) {
                 [] => return Ok(None),
                 addresses => (addresses, Nested::None),
@@ -54,8 +57,8 @@ impl Shim {
     pub fn code(&self, import: u32, parameters: u32) -> Function {
         let mut function = Function::new([(2, ValType::I32)]);
         let code = &mut function.instructions();
-        if let Nested::Buffers = self.nested {
-            take_first_buffer(code);
+        if let Nested::Buffers(least) = self.nested {
+            take_first_buffer(code, least);
         }
         for parameter in 0..parameters {
             code.local_get(parameter);
@@ -97,11 +100,13 @@ fn at(offset: i32) -> MemArg {
     MemArg { offset: offset as u64, align: 2, memory_index: 0 }
 }
 
-/// Makes the list a copy of its first buffer that is not empty, or else empty.
-fn take_first_buffer(code: &mut InstructionSink<'_>) {
+/// Makes the list a copy of its first buffer that is not empty, or else `least` empty ones: 0 or 1.
+fn take_first_buffer(code: &mut InstructionSink<'_>, least: i32) {
     let (list, count) = (1, 2);
     code.block(BlockType::Empty).loop_(BlockType::Empty);
-    code.local_get(count).i32_eqz().br_if(1);
+    code.local_get(count).i32_eqz().if_(BlockType::Empty);
+    code.i32_const(BUFFER).i64_const(SHIFT.into()).i64_store(at(0));
+    code.i32_const(least).local_set(count).br(2).end();
     code.local_get(list).i32_load(at(SHIFT + 4)).if_(BlockType::Empty);
     code.i32_const(BUFFER)
         .local_get(list)
