@@ -13,6 +13,7 @@ pub mod http;
 mod http_client;
 mod io_threads;
 mod output;
+mod paths;
 pub mod replace;
 mod stdio;
 mod streams;
@@ -111,6 +112,7 @@ pub fn add_to(linker: &mut Linker<impl HasWasi>) -> wasmtime::Result<()> {
     wasmtime_wasi::p2::add_to_linker_async(linker)?;
     directories::preopen(linker)?;
     descriptors::count(linker)?;
+    paths::allow_trailing_slash(linker)?;
     streams::bound(linker)
 }
 

@@ -115,6 +115,27 @@ fn files_and_clocks_work_in_a_preview_1_module() {
 }
 
 #[test]
+fn a_directory_is_removed_by_a_path_that_ends_in_a_slash() {
+    for program in [PROGRAM, preview1_program()] {
+        let root = TempDir::new().unwrap();
+        fs::create_dir(root.path().join("folder")).unwrap();
+        fs::write(root.path().join("file"), "").unwrap();
+        std::os::unix::fs::symlink("folder", root.path().join("link")).unwrap();
+        let remove = |path, mode| {
+            let grant = format!("{}::/{mode}", root.path().display());
+            run(&["run", "--dir", &grant, program, "rmdir", path]).status
+        };
+        for path in ["file/", "link/", "/", "../"] {
+            assert_eq!(remove(path, ":rw"), 1, "{path}");
+        }
+        assert_eq!(remove("folder/", ""), 1);
+        assert_eq!(fs::read_dir(&root).unwrap().count(), 3);
+        assert_eq!(remove("folder//", ":rw"), 0);
+        assert!(!root.path().join("folder").exists());
+    }
+}
+
+#[test]
 fn the_guests_status_is_told_from_isolatchs_own() {
     let exited = run(&["run", preview1_program(), "exit", "42"]);
     assert_eq!((exited.status, &*exited.stderr), (42, ""));

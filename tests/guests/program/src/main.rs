@@ -52,6 +52,7 @@ fn main() -> io::Result<()> {
         }
         ["read", path] => stdout.write_all(&fs::read(path)?)?,
         ["write", path, text] => fs::write(path, text)?,
+        ["rmdir", path] => fs::remove_dir(path)?,
         ["tidy", folder] => {
             fs::create_dir(format!("{folder}/kept"))?;
             fs::rename(format!("{folder}/a"), format!("{folder}/kept/a"))?;
