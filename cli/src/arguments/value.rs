@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use isolatch::unstable::cbor::{Header, encode_header};
+use isolatch::unstable::cbor::{Header, encode_header, simple, tag};
 
 use super::key;
 use super::number::{self, Flaw, Integer, Notation};
@@ -177,13 +177,12 @@ pub fn write_text(text: &str, out: &mut Vec<u8>) {
 }
 
 pub fn write_integer((is_negative, magnitude): Integer, out: &mut Vec<u8>) {
-    const BIG_TAG: u64 = 2;
     let number = magnitude - u128::from(is_negative);
     match u64::try_from(number) {
         Ok(number) if is_negative => encode_header(Header::Negative(number), out),
         Ok(number) => encode_header(Header::Positive(number), out),
         Err(_) => {
-            encode_header(Header::Tag(BIG_TAG + u64::from(is_negative)), out);
+            encode_header(Header::Tag(if is_negative { tag::BIGNEG } else { tag::BIGPOS }), out);
             write_bytes(&number.to_be_bytes(), out);
         }
     }
@@ -199,6 +198,5 @@ pub fn write_float(number: f64, out: &mut Vec<u8>) {
 }
 
 pub fn write_truth(truth: bool, out: &mut Vec<u8>) {
-    const SIMPLE_FALSE: u8 = 20;
-    encode_header(Header::Simple(SIMPLE_FALSE + u8::from(truth)), out);
+    encode_header(Header::Simple(if truth { simple::TRUE } else { simple::FALSE }), out);
 }

@@ -2,15 +2,11 @@
 
 use std::io::{self, Write};
 
-use isolatch::unstable::cbor::{Cursor, Header};
-
+use isolatch::unstable::cbor::simple::{FALSE, TRUE};
+use isolatch::unstable::cbor::{Cursor, Header, tag};
 use isolatch::unstable::text::needs_escape;
 
 use super::write;
-
-const FALSE: u8 = 20;
-const TRUE: u8 = 21;
-const NEGATIVE_TAG: u64 = 3;
 
 /// Where a value stands in relation to a map's key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,7 +27,7 @@ pub fn value(cbor: &mut Cursor<'_>, out: &mut dyn Write, place: Place) -> io::Re
     match cbor.header()? {
         Header::Positive(number) => write(out, &number),
         Header::Negative(magnitude) => write(out, &!i128::from(magnitude)),
-        Header::Tag(NEGATIVE_TAG) => write(out, &!cbor.magnitude()?.cast_signed()),
+        Header::Tag(tag::BIGNEG) => write(out, &!cbor.magnitude()?.cast_signed()),
         Header::Tag(_) => write(out, &cbor.magnitude()?),
         Header::Float(number) if number.is_finite() => write(out, &number),
         Header::Float(number) => string(&number.to_string(), out, place),

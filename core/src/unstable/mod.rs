@@ -23,7 +23,7 @@ pub use crate::{bail, err};
 
 /// Reads a payload's CBOR without serde.
 pub mod cbor {
-    pub use ciborium_ll::Header;
+    pub use ciborium_ll::{Header, simple, tag};
 
     pub use crate::cbor::{
         Cursor, DecodeError, MAX_NESTING, REFERENCE_TAG, Walk, decode_reference, encode_header,

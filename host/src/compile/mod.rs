@@ -1,8 +1,8 @@
 //! Turns a component's bytes into native code. It may use `config`.
 //!
-//! [`compile`] has the steps: make a component of a preview 1 module, check the component, refuse it if
-//! it would take too much, add the checks that let it be interrupted, and hand it to wasmtime. [`Compiler`] decides where that
-//! runs, and whether it needs to.
+//! [`compile`] has the steps: make a component of a preview 1 module, check the component, refuse it
+//! if it would take too much, add the checks that let it be interrupted, and hand it to wasmtime.
+//! [`Compiler`] decides where that runs, and whether it needs to.
 
 mod adapters;
 mod cache;

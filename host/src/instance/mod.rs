@@ -39,6 +39,7 @@ use contract::{Mailbox, Outbox, Relays};
 pub use functions::{Function, Role};
 pub use imports::Binding;
 pub use inspection::{Import, Inspection};
+use isolatch_core::unstable::Payload;
 use isolatch_core::{Handle, Result, Worker};
 pub use isolate::{Isolate, Progress, Status, unanswered};
 pub use methods::MethodQueue;
@@ -142,6 +143,13 @@ impl IsolateState {
 
     pub fn is_worker(&self) -> bool {
         self.address.get().is_some()
+    }
+
+    /// Ends one of the calls that it serves.
+    fn answer(&self, id: u64, outcome: Result<Payload>) {
+        // Half a line that this call printed must not begin a line of a worker's next.
+        self.output.flush();
+        self.mailbox.answer(id, outcome);
     }
 
     /// Whether it has made a call that has not ended.

@@ -86,9 +86,7 @@ impl host::Host for StoreData {
 
     fn reply(&mut self, id: u64, outcome: wit::Outcome) -> Result<()> {
         let outcome = self.lift_outcome(outcome)?;
-        // Half a line that this call printed must not begin a line of a worker's next.
-        self.shared.output.flush();
-        self.shared.mailbox.answer(id, outcome);
+        self.shared.answer(id, outcome);
         Ok(())
     }
 

@@ -201,19 +201,12 @@ impl Instance {
         }
     }
 
-    /// Ends a call.
-    fn answer(&mut self, id: u64, outcome: Result<Payload>) {
-        let shared = &self.data().shared;
-        // Half a line that this call printed must not begin a line of a worker's next.
-        shared.output.flush();
-        shared.mailbox.answer(id, outcome);
+    fn answer(&self, id: u64, outcome: Result<Payload>) {
+        self.store.data().shared.answer(id, outcome);
     }
 
     async fn deliver(&mut self, entry: Option<Entry>) -> wasmtime::Result<()> {
-        let (_, run) = match self.started {
-            Some(started) => started,
-            None => self.started().await?,
-        };
+        let (_, run) = self.started().await?;
         let (Some(run), Some(entry)) = (run, entry) else { return Ok(()) };
         let (entry, call, looks) = match entry {
             Entry::Inbox => (wit::Entry::Inbox, None, self.data().shared.mailbox.looks()),
