@@ -7,6 +7,7 @@ mod roles;
 mod rows;
 
 use measure::Comparison;
+use process::Helper;
 
 type Result<T> = std::result::Result<T, isolatch::BoxError>;
 
@@ -25,7 +26,9 @@ async fn main() -> Result<()> {
     let mut results = serde_json::Map::new();
     println!("| Row | Ours | Base | Ratio | Target |\n| --- | --- | --- | --- | --- |");
     for row in rows::ALL.iter().filter(|row| wanted.is_empty() || wanted.contains(&row.name)) {
-        let Comparison { ours, base } = (row.run)().await?;
+        // In a process of its own, so that it does not find the heap as another row has left it.
+        let mut process = Helper::playing(&["row", row.name])?;
+        let Comparison { ours, base } = serde_json::from_str(&process.line()?)?;
         let ratio = ours.median / base.median;
         let verdict = if ratio <= row.target { "" } else { " missed" };
         println!("| {} | {ours} | {base} | {ratio:.3} | {}{verdict} |", row.name, row.target);

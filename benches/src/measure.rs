@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
+
 use crate::Result;
 
 const SAMPLES: usize = 41;
@@ -24,12 +26,23 @@ impl<F: AsyncFnMut() -> Result<()>> Work for F {
     }
 }
 
+/// How much longer the first work takes than the second.
+pub struct Beyond<A, B>(pub A, pub B);
+
+impl<A: Work, B: Work> Work for Beyond<A, B> {
+    async fn time(&mut self, repeats: u32) -> Result<f64> {
+        Ok(self.0.time(repeats).await? - self.1.time(repeats).await?)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Comparison {
     pub ours: Figure,
     pub base: Figure,
 }
 
 /// Nanoseconds for one piece of work, or bytes.
+#[derive(Serialize, Deserialize)]
 pub struct Figure {
     pub median: f64,
     /// Half the interquartile range, as a share of the median.

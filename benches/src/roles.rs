@@ -1,4 +1,4 @@
-//! What this program does when a row starts it as another process. Each role prints one line.
+//! What this program does when it is started as another process. Each role prints one line.
 
 use futures::StreamExt;
 use isolatch::{Config, Handle, Host};
@@ -6,12 +6,18 @@ use isolatch_cluster::{Cluster, Nats};
 
 use crate::Result;
 use crate::bare::Export;
-use crate::rows::{Adder, expect};
+use crate::rows::{self, Adder, expect};
 
 const IDLE_WORKERS: usize = 8000;
 
 pub async fn play(role: &[&str]) -> Result<()> {
     match role {
+        ["row", name] => {
+            let row =
+                rows::ALL.iter().find(|row| row.name == *name).ok_or("there is no such row")?;
+            println!("{}", serde_json::to_string(&(row.run)().await?)?);
+            Ok(())
+        }
         ["node", url] => node(url).await,
         ["idle-workers"] => {
             let guest = Host::new(Config::default())?.load(isolatch_guests::OURS).await?;

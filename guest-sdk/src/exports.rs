@@ -3,6 +3,8 @@
 use std::panic::PanicHookInfo;
 use std::sync::Once;
 
+use isolatch_core::unstable::contract::RESTORED;
+
 use crate::function::{Body, Function};
 use crate::wire::bindings::exports::isolatch::guest::isolate;
 use crate::wire::{host, wit};
@@ -11,13 +13,20 @@ use crate::{current, executor};
 /// Lists the [`#[function]`](macro@crate::function)s that the host can call. A guest has one.
 ///
 /// `init = name` comes first, if at all. That function takes no arguments, and runs once in each
-/// new instance, before any other. If it fails, so does the call that needed the instance.
+/// fresh instance, before any other. If it fails, so does the call that needed the instance.
+///
+/// With the host's `pool.snapshot`, it runs only once in all, and each instance starts from a copy of
+/// the state that it left, random seeds included. `restored = name` comes next, if at all. That
+/// function is like the init function, but runs in each such copy, where it can make new seeds.
 ///
 /// ```
 /// use isolatch_guest::{export, function};
 ///
 /// #[function]
 /// fn warm_up() {}
+///
+/// #[function]
+/// fn reseed() {}
 ///
 /// mod text {
 ///     #[isolatch_guest::function]
@@ -26,21 +35,28 @@ use crate::{current, executor};
 ///     }
 /// }
 ///
-/// export!(init = warm_up, text::shout);
+/// export!(init = warm_up, restored = reseed, text::shout);
 /// # fn main() {}
 /// ```
 #[macro_export]
 macro_rules! export {
-    (init = $init:path $(, $function:path)* $(,)?) => {
-        $crate::export!(@table true; $init $(, $function)*);
+    (init = $init:path, restored = $restored:path $(, $function:path)* $(,)?) => {
+        $crate::export!(@table true, true; $init, $($function,)* $restored);
     };
-    (@table $has_init:literal; $($function:path),*) => {
+    (init = $init:path $(, $function:path)* $(,)?) => {
+        $crate::export!(@table true, false; $init $(, $function)*);
+    };
+    (restored = $restored:path $(, $function:path)* $(,)?) => {
+        $crate::export!(@table false, true; $($function,)* $restored);
+    };
+    (@table $has_init:literal, $has_restored:literal; $($function:path),*) => {
         const _: () = {
             #[allow(dead_code)]
             struct Functions;
 
             impl $crate::__private::Table for Functions {
                 const HAS_INIT: bool = $has_init;
+                const HAS_RESTORED: bool = $has_restored;
                 const FUNCTIONS: &[$crate::__private::Function] =
                     &[$(<$function as $crate::__private::Exported>::FUNCTION),*];
             }
@@ -52,7 +68,7 @@ macro_rules! export {
         };
     };
     ($($function:path),* $(,)?) => {
-        $crate::export!(@table false; $($function),*);
+        $crate::export!(@table false, false; $($function),*);
     };
 }
 
@@ -60,6 +76,8 @@ macro_rules! export {
 pub trait Table {
     /// Whether the first function is the init function.
     const HAS_INIT: bool;
+    /// Whether the last is the one that runs after a snapshot is restored.
+    const HAS_RESTORED: bool;
     /// The functions.
     const FUNCTIONS: &[Function];
 }
@@ -71,7 +89,11 @@ impl<T: Table> isolate::Guest for T {
             docs: function.docs.to_owned(),
             waits: matches!(function.body, Body::Async(_)),
         });
-        wit::Manifest { functions: functions.collect(), init: T::HAS_INIT.then_some(0) }
+        let mut functions: Vec<_> = functions.collect();
+        if let Some(restored) = functions.last_mut().filter(|_| T::HAS_RESTORED) {
+            RESTORED.clone_into(&mut restored.signature.name);
+        }
+        wit::Manifest { functions, init: T::HAS_INIT.then_some(0) }
     }
 
     fn run(entry: wit::Entry) -> Option<wit::Payload> {

@@ -127,7 +127,7 @@ impl Gateway {
     /// Loads code from another host. Its name is its sender's choice, so that earns it no exceptions.
     pub async fn load_remote(&self, name: &str, wasm: Bytes) -> Result<Handle> {
         let code = self.0.compile(Source::from(wasm).named(name), Vec::new(), None).await?;
-        Ok(Handle::from_object(LoadedGuest::new(&self.0, code, false)))
+        Ok(Handle::from_object(LoadedGuest::new(&self.0, code, false).await?))
     }
 
     /// The changes to this host's own anchors since a revision, and the revision after them. With

@@ -31,6 +31,7 @@ mod limits;
 pub mod node;
 pub mod pool;
 pub mod profile;
+mod rewind;
 mod stats;
 mod threads;
 mod wasi;

@@ -5,9 +5,9 @@ use std::hint::black_box;
 
 use isolatch::{Circuit, Guest, Profiler, circuit};
 
-use super::{expect, guest};
+use super::{calls, expect, guest};
 use crate::Result;
-use crate::measure::{Comparison, compare};
+use crate::measure::{Beyond, Comparison, compare};
 
 async fn add(a: i64, b: i64) -> i64 {
     black_box(a) + b
@@ -29,6 +29,7 @@ pub async fn native_add4() -> Result<Comparison> {
     tokio::spawn(compare(async || expect(add4(1, 2, 3, 4).await?, 10), base)).await?
 }
 
+/// The time that it adds to each of a circuit's three calls.
 pub async fn profiler() -> Result<Comparison> {
     #[circuit]
     fn add4(math: Guest, a: i64, b: i64, c: i64, d: i64) -> Circuit<i64> {
@@ -40,7 +41,10 @@ pub async fn profiler() -> Result<Comparison> {
     let (math, profiler) = (guest(|_| {}).await?, Profiler::start());
     let same = math.clone();
     let on = async move || expect(profiler.measure(add4(math.clone(), 1, 2, 3, 4)).await?, 10);
-    compare(on, async move || expect(add4(same.clone(), 1, 2, 3, 4).await?, 10)).await
+    let off = async move || expect(add4(same.clone(), 1, 2, 3, 4).await?, 10);
+    let mut comparison = compare(Beyond(on, off), calls::bare_fresh()?).await?;
+    comparison.ours.median /= 3.0;
+    Ok(comparison)
 }
 
 /// Half of the gates are a chain, a quarter fan out from its end, and the rest add those up in pairs.

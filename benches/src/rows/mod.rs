@@ -2,12 +2,13 @@
 
 mod calls;
 mod circuits;
+mod http;
 mod latencies;
 mod throughput;
 mod workers;
 
 use futures::future::LocalBoxFuture;
-use isolatch::{Config, Guest, Host};
+use isolatch::{Config, Guest, Host, Source};
 pub use latencies::report_latencies;
 pub use workers::Adder;
 
@@ -30,31 +31,40 @@ macro_rules! rows {
 }
 
 rows! {
-    "warm-call", 2.0: calls::warm();
+    "warm-call", 1.8: calls::warm();
     "warm-call-extism", 0.25: calls::add(u64::MAX, Helper::rust_peer("extism-warm")?);
-    "fresh-call", 1.4: calls::fresh();
-    "fresh-call-extism", 0.05: calls::add(1, Helper::rust_peer("extism-fresh")?);
-    "fresh-call-piscina", 0.4: calls::add(1, Helper::piscina()?);
+    "fresh-call", 0.6: calls::add(1, calls::bare_fresh()?);
+    "fresh-call-extism", 0.03: calls::add(1, Helper::rust_peer("extism-fresh")?);
+    "fresh-call-piscina", 0.2: calls::add(1, Helper::piscina()?);
+    "fresh-call-growing", 0.85: calls::fresh_growing();
+    "fresh-call-wit", 0.6: calls::fresh_wit();
+    "snapshot-call", 0.7: calls::from_snapshot();
     "bytes-1mib", 1.5: calls::bytes();
     "bytes-1mib-extism", 0.1: calls::echo(Helper::rust_peer("extism-echo")?);
-    "handle-call", 3.0: workers::handle_call();
+    "handle-call", 2.5: workers::handle_call();
+    "import-call", 5.0: calls::imports();
+    "http-request", 1.1: http::request();
     "circuit-add4", 0.4: circuits::native_add4();
     "circuit-graph", 0.7: compare(async || circuits::graph(1000).await, Helper::rust_peer("dagx")?);
     "circuit-growth", 1.3: circuits::growth();
-    "two-cores", 0.56: throughput::two_cores(16, 1_000_000);
-    "two-cores-fresh", 0.7: throughput::two_cores(2000, 0);
+    "two-cores", 0.56: throughput::two_cores();
+    "two-cores-fresh", 0.6: throughput::two_cores_fresh();
     "two-cores-blocks", 0.85: throughput::against_a_loop(Calls::InBlocks);
     "two-cores-map", 0.85: throughput::against_a_loop(Calls::Mapped);
-    "thumbnails", 2.0: throughput::thumbnails();
-    "profiler", 1.1: circuits::profiler();
-    "remote-call", 1.3: workers::remote_call();
+    "thumbnails", 1.7: throughput::thumbnails();
+    "profiler", 0.2: circuits::profiler();
+    "remote-call", 1.25: workers::remote_call();
     "idle-worker", 1.5: workers::idle();
 }
 
 async fn guest(change: impl FnOnce(&mut Config)) -> Result<Guest> {
+    load(isolatch_guests::OURS, change).await
+}
+
+async fn load(source: impl Into<Source>, change: impl FnOnce(&mut Config)) -> Result<Guest> {
     let mut config = Config::default();
     change(&mut config);
-    Ok(Host::new(config)?.load(isolatch_guests::OURS).await?)
+    Ok(Host::new(config)?.load(source).await?)
 }
 
 pub fn expect<T: PartialEq>(found: T, wanted: T) -> Result<()> {

@@ -9,21 +9,48 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 use futures::future::try_join_all;
 use image::{ImageFormat, Rgb, RgbImage};
-use isolatch::{Bytes, Config, Host};
+use isolatch::{Bytes, Config, Guest, Host};
+use tokio::runtime::Builder;
 
 use super::{expect, guest};
 use crate::Result;
 use crate::measure::{Comparison, compare};
 
 /// One task makes all the calls at once, so that only the pool's threads can run them.
-pub async fn two_cores(calls: usize, rounds: u64) -> Result<Comparison> {
+pub async fn two_cores() -> Result<Comparison> {
+    const CALLS: usize = 16;
+    const ROUNDS: u64 = 1_000_000;
     let on = async |threads| {
         let guest = guest(|config| config.pool.threads = Some(threads)).await?;
-        let wanted: u64 = guest.call("burn", (rounds,)).await?;
+        let wanted: u64 = guest.call("burn", (ROUNDS,)).await?;
         Result::Ok(async move || {
             let results =
-                try_join_all((0..calls).map(|_| guest.call::<u64>("burn", (rounds,)))).await?;
-            expect(results, vec![wanted; calls])
+                try_join_all((0..CALLS).map(|_| guest.call::<u64>("burn", (ROUNDS,)))).await?;
+            expect(results, vec![wanted; CALLS])
+        })
+    };
+    compare(on(2).await?, on(1).await?).await
+}
+
+/// The tasks of a server, each of which makes trivial calls in turn. Both the server and the pool
+/// have so many threads.
+pub async fn two_cores_fresh() -> Result<Comparison> {
+    const TASKS: usize = 16;
+    const CALLS: usize = 250;
+    let on = async |threads| {
+        let guest = guest(|config| config.pool.threads = Some(threads)).await?;
+        // A runtime cannot be dropped inside another, and the row's process ends with the row.
+        let server =
+            Box::leak(Box::new(Builder::new_multi_thread().worker_threads(threads).build()?));
+        let task = async |guest: Guest| {
+            for _ in 0..CALLS {
+                expect(guest.call("add", (20, 22)).await?, 42_i64)?;
+            }
+            Result::Ok(())
+        };
+        Result::Ok(async move || {
+            let tasks = (0..TASKS).map(|_| server.spawn(task(guest.clone())));
+            try_join_all(tasks).await?.into_iter().collect()
         })
     };
     compare(on(2).await?, on(1).await?).await

@@ -15,6 +15,8 @@ pub use crate::scope::cancelling;
 pub const REST_BEGINS: u64 = u64::MAX;
 /// The id that it cancels to take that back.
 pub const REST_ENDS: u64 = u64::MAX - 1;
+/// The name under which a guest lists the function that runs after a snapshot is restored.
+pub const RESTORED: &str = "$restored";
 
 /// Defines the conversions, given the module that holds the bindings of the `types` interface.
 #[doc(hidden)]

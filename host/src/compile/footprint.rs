@@ -39,6 +39,8 @@ pub struct Footprint {
     pub core_instances: u64,
     /// A heap for exceptions is one of them.
     pub memories: u64,
+    /// Those of them that have 64-bit addresses.
+    pub memories_64: u64,
     pub tables: u64,
     /// Memories that start from an image. Each image is an open file, which all instances share.
     pub images: u64,
@@ -50,9 +52,10 @@ impl Footprint {
         Self { overhead: bytes::MEMORY_OR_TABLE, initial, ..Self::default() }
     }
 
-    fn fields(&mut self) -> [&mut u64; 6] {
-        let Self { overhead, initial, core_instances, memories, tables, images } = self;
-        [overhead, initial, core_instances, memories, tables, images]
+    fn fields(&mut self) -> [&mut u64; 7] {
+        let Self { overhead, initial, core_instances, memories, memories_64, tables, images } =
+            self;
+        [overhead, initial, core_instances, memories, memories_64, tables, images]
     }
 
     pub(super) fn to_bytes(mut self) -> Vec<u8> {

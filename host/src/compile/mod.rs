@@ -1,7 +1,7 @@
 //! Turns a component's bytes into native code. It may use `config`.
 //!
 //! [`compile`] has the steps: make a component of a preview 1 module, check the component, refuse it
-//! if it would take too much, add the checks that let it be interrupted, and hand it to wasmtime.
+//! if it would take too much, add what lets it be interrupted and rewound, and hand it to wasmtime.
 //! [`Compiler`] decides where that runs, and whether it needs to.
 
 mod adapters;
@@ -24,6 +24,7 @@ mod scan;
 mod sections;
 mod source;
 mod startup;
+pub mod state;
 
 pub use child::compile_in_child_processes;
 pub use compiler::Compiler;
@@ -37,7 +38,7 @@ pub use source::{Source, Wasm};
 use wasmtime::Engine;
 
 /// Part of the cache's key. Raise it whenever the same component would give another [`Compiled`].
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 /// How to compile one component.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -70,7 +71,7 @@ fn compile(
     let work = || {
         let wasm = &*preview1::into_component(wasm)?;
         let scan = scan::scan(wasm, limits)?;
-        let rewritten = rewrite::insert_checks(wasm, &scan.modules);
+        let rewritten = rewrite::rewrite(wasm, &scan.modules, &scan.last_sections);
         let rewritten = rewritten.map_err(|why| invalid::explain(wasm, &why))?;
         let code = Engine::new(&settings.config())
             .and_then(|engine| engine.precompile_component(&rewritten))

@@ -1,5 +1,7 @@
 //! What is learnt of one core module from its sections.
 
+use std::ops::Range;
+
 use wasmparser::{
     CompositeInnerType, ConstExpr, DataKind, ElementItems, ElementKind, ExternalKind,
     FuncToValidate, FunctionBody, KnownCustom, Name, NameSectionReader, Payload, TableInit,
@@ -11,6 +13,7 @@ use super::features;
 use super::footprint::{Footprint, bytes};
 use super::invalid::Refusal;
 use super::startup::Startup;
+use super::state::{self, Writes};
 
 /// How much of a function's name a message shows.
 const NAME_SHOWN: usize = 200;
@@ -20,6 +23,9 @@ pub struct Module<'a> {
     pub functions: Vec<Function<'a>>,
     pub imports: u64,
     pub imported_functions: u32,
+    /// With those that it imports.
+    pub globals: u32,
+    imported_memories: u32,
     footprint: Footprint,
     effort: Effort,
     startup: Startup,
@@ -35,6 +41,7 @@ pub struct Function<'a> {
     pub context: FuncToValidate<ValidatorResources>,
     /// The offsets, in order, of the instructions before which it needs a check of the epoch.
     pub checks: Vec<u32>,
+    pub(super) writes: Writes,
 }
 
 impl<'a> Module<'a> {
@@ -68,9 +75,13 @@ impl<'a> Module<'a> {
                             self.imported_functions += 1;
                             self.unreferenced.push(None);
                         }
-                        TypeRef::Memory(_) => self.startup.memory(None),
+                        TypeRef::Memory(_) => {
+                            self.imported_memories += 1;
+                            self.startup.memory(None);
+                        }
                         TypeRef::Table(_) => self.startup.table(0, false),
-                        TypeRef::Global(_) | TypeRef::Tag(_) => {}
+                        TypeRef::Global(_) => self.globals += 1,
+                        TypeRef::Tag(_) => {}
                     }
                 }
             }
@@ -81,9 +92,12 @@ impl<'a> Module<'a> {
             }
             Payload::MemorySection(memories) => {
                 for memory in memories {
-                    let size = memory?.initial.saturating_mul(1 << 16);
+                    let memory = memory?;
+                    let (size, memories_64) =
+                        (memory.initial.saturating_mul(1 << 16), memory.memory64.into());
                     self.startup.memory(Some(size));
-                    self.footprint += Footprint { memories: 1, ..Footprint::storage(size) };
+                    self.footprint +=
+                        Footprint { memories: 1, memories_64, ..Footprint::storage(size) };
                 }
             }
             Payload::TableSection(tables) => {
@@ -100,6 +114,7 @@ impl<'a> Module<'a> {
             Payload::TagSection(tags) => self.items(tags.count(), bytes::GLOBAL),
             Payload::GlobalSection(globals) => {
                 self.items(globals.count(), bytes::GLOBAL);
+                self.globals += globals.count();
                 for global in globals {
                     let value = global?.init_expr;
                     self.startup.global(&value)?;
@@ -110,6 +125,7 @@ impl<'a> Module<'a> {
                 self.items(exports.count(), 0);
                 for export in exports {
                     let export = export?;
+                    state::check_export(export.name)?;
                     if export.kind == ExternalKind::Func {
                         self.reference(export.index);
                     }
@@ -207,6 +223,11 @@ impl<'a> Module<'a> {
 
     pub fn needs_checks(&self) -> bool {
         self.functions.iter().any(|function| !function.checks.is_empty())
+    }
+
+    /// The indices of those that it does not import.
+    pub fn own_memories(&self) -> Range<u32> {
+        self.imported_memories..self.imported_memories + self.footprint.memories as u32
     }
 
     pub fn type_count(&self) -> usize {

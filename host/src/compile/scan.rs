@@ -12,15 +12,18 @@ use super::interrupts::{self, MOST_CATCHES, Outline};
 use super::invalid::{self, Refusal};
 use super::module::{Function, Module};
 use super::sections::Sections;
+use super::state::Writes;
 use super::{features, function};
 
 /// What is kept of each byte of a function once it is compiled, until all are linked.
 const KEPT_PER_BYTE: u64 = 20;
 
 pub struct Scan<'a> {
-    /// All those in the file, in order, with the checks that their functions need.
+    /// All those in the file, in order, with what their functions need and write.
     pub modules: Vec<Module<'a>>,
     pub footprint: Footprint,
+    /// What to add at the end of the component.
+    pub last_sections: Vec<u8>,
 }
 
 /// An error says what is wrong with the component.
@@ -47,7 +50,7 @@ fn scan_with(
     wasm: &[u8],
     limits: CompileLimits,
 ) -> Result<Scan<'_>, Refusal> {
-    let Sections { mut modules, definitions, types } =
+    let Sections { mut modules, definitions, types, last_sections } =
         Sections::read(wasm, features, limits.bound(0))?;
     let code = functions(&modules).map(|(_, function)| function.body.range().len()).sum();
     // The largest programs have functions that are as large as a small one's whole.
@@ -62,7 +65,11 @@ fn scan_with(
 
     bounds.check_functions(&modules, declarations)?;
     modules.par_iter_mut().try_for_each(place_checks)?;
-    Ok(Scan { modules, footprint })
+    let functions = modules.par_iter_mut().flat_map(|module| &mut module.functions);
+    functions.try_for_each(|function| {
+        Writes::of(&function.body, &function.context.resources).map(|it| function.writes = it)
+    })?;
+    Ok(Scan { modules, footprint, last_sections })
 }
 
 /// Each function, with the place of its module.

@@ -13,6 +13,7 @@ use super::effort::{Bound, Effort, effort};
 use super::footprint::Definition;
 use super::invalid::Refusal;
 use super::module::{Function, Module};
+use super::state;
 
 /// What compiling takes for each microsecond that checking a component's types takes here.
 const TYPES: Effort = effort(5_000, 600);
@@ -23,6 +24,8 @@ pub struct Sections<'a> {
     pub definitions: Vec<Definition<'a>>,
     /// For the types of the components.
     pub types: Effort,
+    /// Those that expose its [`state`], to go after its own.
+    pub last_sections: Vec<u8>,
 }
 
 /// The place of a module or a component whose sections are being read.
@@ -39,7 +42,7 @@ impl<'a> Sections<'a> {
         let mut checker = Checker { wasm, validator, bound, types: Effort::default() };
         let (mut modules, mut definitions) = (Vec::new(), vec![Definition::default()]);
         let mut open = vec![Open::Component(0)];
-        let mut adapters = Adapters::default();
+        let (mut adapters, mut last_sections) = (Adapters::default(), Vec::new());
         let mut parser = Parser::new(0);
         parser.set_features(features);
         for payload in parser.parse_all(wasm) {
@@ -47,6 +50,9 @@ impl<'a> Sections<'a> {
             let valid = checker.check(&payload)?;
             let Some(&innermost) = open.last() else { break };
             match (innermost, payload, valid) {
+                (Open::Component(0), _, ValidPayload::End(types)) => {
+                    last_sections = state::sections(types.as_ref());
+                }
                 (_, Payload::End(_), _) => drop(open.pop()),
                 (Open::Component(outer), Payload::ModuleSection { .. }, _) => {
                     definitions[outer].define_module(modules.len());
@@ -65,15 +71,21 @@ impl<'a> Sections<'a> {
                     {
                         definitions[place].add_effort(adapters.effort(section.clone(), types));
                     }
+                    if let (0, Payload::ComponentExportSection(exports)) = (place, &payload) {
+                        for export in exports.clone() {
+                            state::check_export(export?.name.name)?;
+                        }
+                    }
                     definitions[place].read(payload)?;
                 }
                 (Open::Module(place), _, ValidPayload::Func(context, body)) => {
-                    modules[place].functions.push(Function { body, context, checks: Vec::new() });
+                    let (checks, writes) = Default::default();
+                    modules[place].functions.push(Function { body, context, checks, writes });
                 }
                 (Open::Module(place), payload, _) => modules[place].read(payload)?,
             }
         }
-        Ok(Self { modules, definitions, types: checker.types })
+        Ok(Self { modules, definitions, types: checker.types, last_sections })
     }
 }
 

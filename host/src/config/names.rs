@@ -45,7 +45,7 @@ macro_rules! text_rule {
 }
 
 text_rule!(
-    /// The name of a guest or a service.
+    /// The name of a guest, a service or a function.
     Name,
     |name: &str| if name.is_empty() { Err("has an empty name".to_owned()) } else { Ok(()) }
 );

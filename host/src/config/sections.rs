@@ -29,6 +29,12 @@ section! {
     PoolOverrides {
         /// Calls that one instance serves. 1 gives each call a fresh instance.
         reuse: u64 = 1, Count(1, u64::MAX);
+        /// Whether an instance is put back as it was after its one call, which is quicker than making another.
+        rewind: bool = true, Flag;
+        /// Whether the init function runs only once, at load, and every instance starts from the state after it.
+        snapshot: bool = false, Flag;
+        /// The export that is the init function, for a guest that does not name its own.
+        init: Option<String> = None, Or("none", Name);
         /// Instances of each guest that are kept ready, with the init function run.
         ready: usize = 0, Count(0, 1024);
         /// How long any other idle instance is kept.

@@ -23,14 +23,16 @@ pub struct LoadedGuest {
 
 impl LoadedGuest {
     /// `is_own` says whether the embedder loaded it.
-    pub fn new(host: &Host, code: Code, is_own: bool) -> Arc<Self> {
+    pub async fn new(host: &Host, code: Code, is_own: bool) -> Result<Arc<Self>> {
         let loaded = Arc::new_cyclic(|this: &Weak<Self>| {
             let state = GuestState::new(host.node_state(), &code.policy, this.clone(), is_own);
             let current = watch::Sender::new(Version::new(host.pool(), code, state.clone()));
             Self { state, current }
         });
-        loaded.version().open();
-        loaded
+        let version = loaded.version();
+        version.take_snapshot().await?;
+        version.open();
+        Ok(loaded)
     }
 
     pub fn name(&self) -> &str {

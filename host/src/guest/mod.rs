@@ -45,7 +45,7 @@ impl Host {
         let bindings = self.bindings(&source, importers).await?;
         let code = self.compile(source.clone(), bindings, Some(source.name())).await?;
         let inner = Arc::new(HostedGuest {
-            loaded: LoadedGuest::new(self, code, true),
+            loaded: LoadedGuest::new(self, code, true).await?,
             host: self.clone(),
         });
         Ok(Guest { handle: GuestHandle::from_object(inner.clone()), inner })

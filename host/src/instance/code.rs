@@ -5,19 +5,22 @@ use std::sync::{Arc, OnceLock};
 use isolatch_core::unstable::{Payload, RawError, new};
 use isolatch_core::{Error, ErrorKind, Result};
 use tokio::sync::OwnedSemaphorePermit;
+use wasmtime::component::Linker;
 
 use super::budget::Budget;
 use super::contract::Arguments;
-use super::engine::Engines;
+use super::data::StoreData;
+use super::engine::{Engines, Rewindable};
 use super::functions::{Functions, Role};
 use super::imports::{Binding, Plan};
 use super::limiter;
 use super::linked::{Linked, deserialize, pre_instantiate, standard_exports};
+use super::rewinding::{Rewinding, StartState};
 use crate::compile::{Compiled, Footprint, Wasm, inspect};
 use crate::config::Policy;
 use crate::limits;
 use crate::limits::shares::{self, Held, Resource};
-use crate::stats::Meters;
+use crate::stats::{Discard, Meters};
 use crate::wasi::{Directories, GuestWasi, descriptors};
 use crate::wit::{self, Object, World};
 
@@ -46,11 +49,15 @@ pub struct Code {
     pooled: Option<Arc<Linked>>,
     /// Most guests never need this one, so it is made from the other on first use.
     unpooled: OnceLock<Result<Arc<Linked>, String>>,
+    /// `None` unless the config asks for rewinding or a snapshot, and the guest suits that.
+    pub(super) rewinding: Option<Arc<Rewinding>>,
 }
 
 /// Which of wasmtime's allocators an instance is to come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Allocation {
+    /// The one whose instances can be rewound, if the guest suits that and there is room.
+    Rewindable,
     /// The pooling one, if that has room. It is for a call or a few.
     Pooled,
     /// For an instance that would keep one of that allocator's slots too long.
@@ -60,6 +67,8 @@ pub enum Allocation {
 /// Room for one instance, held until after its store is dropped.
 pub struct Reservation {
     pub linked: Arc<Linked>,
+    /// Set if the instance is of that engine.
+    pub(super) rewinding: Option<Arc<Rewinding>>,
     _slot: Option<OwnedSemaphorePermit>,
     _mappings: Held,
     _address_space: Option<Held>,
@@ -126,6 +135,7 @@ impl Code {
             _images,
             pooled,
             unpooled,
+            rewinding: None,
         })
     }
 
@@ -135,7 +145,12 @@ impl Code {
     }
 
     /// Takes the guest's functions, and adds those of the host's own that suit it.
-    pub(super) fn set_functions(&mut self, mut functions: Functions) {
+    pub(super) fn set_functions(&mut self, mut functions: Functions) -> Result<(), String> {
+        if let Some(name) = &self.policy.pool.init {
+            functions
+                .set_init(name)
+                .map_err(|why| format!("`pool.init` does not suit it: {why}"))?;
+        }
         let linked = self.pooled.as_ref().or_else(|| self.unpooled.get()?.as_ref().ok());
         let Linked { command, http, .. } = &**linked.expect("it is linked one way or the other");
         let roles = [
@@ -145,6 +160,54 @@ impl Code {
         ];
         roles.into_iter().filter(|(_, suits)| *suits).for_each(|(role, _)| functions.add(role));
         self.functions = functions;
+        let checked = self.functions.init.map(|init| self.check(init, Payload::default()));
+        let why = checked.and_then(Result::err).map(|why| why.message().to_owned());
+        why.map_or(Ok(()), |why| Err(format!("its init function must take no arguments: {why}")))
+    }
+
+    /// Links it for the engine whose instances can be rewound, if the config calls for that.
+    pub(super) fn link_rewindable(&mut self, compiled: &Compiled) -> Result<(), String> {
+        let is_snapshot = self.policy.pool.snapshot && self.functions.init.is_some();
+        if !is_snapshot && !self.rewinds() {
+            return Ok(());
+        }
+        let link = |Rewindable { linker, shared }: &Rewindable| {
+            let code = shared.adopt(compiled.parts()?.0).map_err(|why| format!("{why:#}"))?;
+            self.link_with(linker, &code)
+        };
+        match Rewinding::new(&self.engines, (&self.policy, &self.footprint), is_snapshot, link) {
+            Ok(rewinding) => self.rewinding = Some(Arc::new(rewinding)),
+            Err(why) if is_snapshot => {
+                return Err(format!("`pool.snapshot` cannot be used: {why}"));
+            }
+            Err(why) => {
+                tracing::debug!(guest = &*self.policy.guest, "cannot rewind its instances: {why}")
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the config asks for its instances to be rewound.
+    pub fn rewinds(&self) -> bool {
+        self.policy.pool.rewind && self.policy.pool.reuse == 1
+    }
+
+    /// Why none of them can be, if that is so.
+    pub(super) fn obstacle_to_rewinding(&self) -> Option<Discard> {
+        self.rewinding.as_ref().map_or(Some(Discard::Unsupported), |it| it.obstacle())
+    }
+
+    /// Whether its instances start from the state after its init function.
+    pub fn has_snapshot(&self) -> bool {
+        self.rewinding.as_ref().is_some_and(|rewinding| rewinding.is_snapshot)
+    }
+
+    pub(super) fn start_state(&self) -> Option<&StartState> {
+        self.rewinding.as_ref()?.start.get()?.as_ref().ok()
+    }
+
+    pub fn has_init(&self) -> bool {
+        self.functions.init.is_some()
     }
 
     /// Checks a function's arguments, as far as that needs no instance.
@@ -208,32 +271,47 @@ impl Code {
         asked_by_guest: bool,
     ) -> Result<Reservation> {
         let Footprint { memories, tables, .. } = self.footprint;
-        let pooled = self.pooled.as_ref().filter(|_| allocation == Allocation::Pooled);
+        let rewinding = self.rewinding.as_ref().filter(|it| it.obstacle().is_none());
+        if let Some(rewinding) = rewinding.filter(|_| allocation == Allocation::Rewindable) {
+            let room = self.reserve_unpooled(rewinding.linked.clone(), asked_by_guest);
+            if room.is_ok() || rewinding.is_snapshot {
+                return Ok(Reservation { rewinding: Some(rewinding.clone()), ..room? });
+            }
+        }
+        let pooled = self.pooled.as_ref().filter(|_| allocation != Allocation::OnDemand);
         let pooled = pooled.zip(self.engines.pooled.as_ref());
         let claim = pooled.and_then(|(linked, pool)| Some((linked, pool.claim(memories, tables)?)));
-        let memories = memories.max(1) as usize;
-        if let Some((linked, slot)) = claim {
-            let _mappings = Held::by_host(Resource::Mappings, memories * MAPPINGS_IN_SLOT)?;
-            let linked = linked.clone();
-            return Ok(Reservation { linked, _slot: Some(slot), _mappings, _address_space: None });
-        }
+        let Some((linked, slot)) = claim else {
+            return self.reserve_unpooled(self.unpooled()?, asked_by_guest);
+        };
+        let _mappings =
+            Held::by_host(Resource::Mappings, memories.max(1) as usize * MAPPINGS_IN_SLOT)?;
+        let (linked, _slot) = (linked.clone(), Some(slot));
+        Ok(Reservation { linked, rewinding: None, _slot, _mappings, _address_space: None })
+    }
+
+    fn reserve_unpooled(&self, linked: Arc<Linked>, asked_by_guest: bool) -> Result<Reservation> {
+        let memories = self.footprint.memories.max(1) as usize;
         let share = shares::share_for_instances(memories, asked_by_guest);
         let settings = self.engines.settings;
         let bytes = memories * settings.address_space_of_memory() + settings.native_stack();
-        let (linked, shares) = (self.unpooled()?, &self.wasi.shares);
+        let shares = &self.wasi.shares;
         let _mappings = shares.take(Resource::Mappings, memories * MAPPINGS_UNPOOLED, share)?;
         let _address_space = Some(shares.take(Resource::AddressSpace, bytes, share)?);
-        Ok(Reservation { linked, _slot: None, _mappings, _address_space })
+        Ok(Reservation { linked, rewinding: None, _slot: None, _mappings, _address_space })
     }
 
     fn unpooled(&self) -> Result<Arc<Linked>> {
         let linked = self.unpooled.get_or_init(|| {
             let pooled = self.pooled.as_ref().expect("it is linked one way or the other");
             let code = pooled.pre.component().serialize().map_err(|why| format!("{why:#}"))?;
-            let (linker, plan) = (&self.engines.unpooled, self.plan.as_ref());
-            let pre = pre_instantiate(linker, &deserialize(linker.engine(), &code)?, plan)?;
-            Linked::new(pre, self.foreign())
+            self.link_with(&self.engines.unpooled, &code)
         });
         linked.clone().map_err(|why| Error::new(ErrorKind::Load, why))
+    }
+
+    fn link_with(&self, linker: &Linker<StoreData>, code: &[u8]) -> Result<Arc<Linked>, String> {
+        let component = deserialize(linker.engine(), code)?;
+        Linked::new(pre_instantiate(linker, &component, self.plan.as_ref())?, self.foreign())
     }
 }

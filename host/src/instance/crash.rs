@@ -13,6 +13,7 @@ use super::data::StoreData;
 use crate::compile::{BACKTRACE_FRAMES, CHECK_FUNCTION};
 use crate::config::show_size;
 use crate::limits;
+use crate::rewind::CANNOT_RESERVE;
 use crate::wasi::Cause;
 
 /// Rust gives up on an allocation that could never fit without asking for the memory, and says this.
@@ -94,7 +95,9 @@ fn classify(cause: &wasmtime::Error, data: &mut StoreData) -> Error {
             limit => format!("the guest needed more than `limits.memory` of {}", show_size(limit)),
         };
         (ErrorKind::OutOfMemory, message)
-    } else if cause.downcast_ref::<rustix::io::Errno>() == Some(&rustix::io::Errno::NOMEM) {
+    } else if cause.downcast_ref::<rustix::io::Errno>() == Some(&rustix::io::Errno::NOMEM)
+        || root.starts_with(CANNOT_RESERVE)
+    {
         (
             ErrorKind::Overloaded,
             format!(

@@ -24,9 +24,17 @@ pub struct StoreData {
     /// The call that the guest was last entered with, for which its imports are served. A worker's
     /// method has a deadline of its own.
     pub entered_with: (u64, Option<Deadline>),
+    /// Set on the way to each import that a guest can call before it holds any resource.
+    pub has_called_import: bool,
 }
 
 impl StoreData {
+    /// Itself, for an import to use.
+    pub fn for_import(&mut self) -> &mut Self {
+        self.has_called_import = true;
+        self
+    }
+
     /// A worker has no one call to charge, so its fuel lasts from one look at its inbox to the next.
     pub fn refuel(mut store: impl AsContextMut<Data = Self>) -> wasmtime::Result<()> {
         let mut store = store.as_context_mut();
@@ -37,20 +45,20 @@ impl StoreData {
 
 impl HasWasi for StoreData {
     fn wasi(&mut self) -> &mut Wasi {
-        &mut self.wasi
+        &mut self.for_import().wasi
     }
 }
 
 impl WasiView for StoreData {
     fn ctx(&mut self) -> WasiCtxView<'_> {
-        self.wasi.ctx()
+        self.wasi().ctx()
     }
 }
 
 #[cfg(feature = "http")]
 impl wasmtime_wasi_http::WasiHttpView for StoreData {
     fn http(&mut self) -> wasmtime_wasi_http::WasiHttpCtxView<'_> {
-        self.wasi.http()
+        self.wasi().http()
     }
 }
 

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use wasmtime::component::Linker;
-use wasmtime::{Config, Enabled, Engine, PoolingAllocationConfig, Result};
+use wasmtime::{Enabled, Engine, PoolingAllocationConfig, Result, ensure};
 
 use super::data::StoreData;
 use super::ticker::{Clock, Ticker};
 use super::{contract, probe};
 use crate::compile::EngineSettings;
 use crate::limits::shares::{Held, Resource};
+use crate::rewind::RewindEngine;
 use crate::wasi;
 
 const MIB: usize = 1 << 20;
@@ -23,14 +24,22 @@ const TABLE_ELEMENTS: usize = 65_536;
 /// For a slot of the pooling allocator, in use or not.
 const MAPPINGS_PER_SLOT: usize = 2;
 
-/// Two engines that run the same compiled code. The pooled one is fast but has a fixed number of
-/// slots. Instances that find them taken, or do not fit one, come from the other.
+/// Three engines that run the same compiled code. Calls use the rewindable one if they can. The
+/// pooled one makes instances quickly, but has a fixed number of slots. Instances that find them
+/// taken, or do not fit one, come from the third.
 pub struct Engines {
+    /// The error says why there is none.
+    pub rewindable: Result<Rewindable, String>,
     pub pooled: Option<Pooled>,
     pub unpooled: Linker<StoreData>,
     pub clock: Clock,
     /// The one that was asked for, or what it fell back to.
     pub settings: EngineSettings,
+}
+
+pub struct Rewindable {
+    pub linker: Linker<StoreData>,
+    pub shared: Arc<RewindEngine>,
 }
 
 pub struct Pooled {
@@ -51,8 +60,24 @@ impl Engines {
         if let Ok(pooled) = &pooled {
             ticker.drive(pooled.linker.engine());
         }
-        let unpooled = linker(&settings.config())?;
-        Ok(Self { pooled: pooled.ok(), clock: ticker.drive(unpooled.engine()), unpooled, settings })
+        let rewindable = Rewindable::new(settings).map_err(|why| format!("{why:#}"));
+        if let Ok(rewindable) = &rewindable {
+            ticker.drive(rewindable.linker.engine());
+        }
+        let unpooled = linker(&Engine::new(&settings.config())?)?;
+        let clock = ticker.drive(unpooled.engine());
+        Ok(Self { rewindable, pooled: pooled.ok(), unpooled, clock, settings })
+    }
+}
+
+impl Rewindable {
+    fn new(settings: EngineSettings) -> Result<Self> {
+        ensure!(
+            !settings.small_reservations,
+            "memories have small reservations (is `ulimit -v` set?)"
+        );
+        let shared = Arc::new(RewindEngine::new(settings.config())?);
+        Ok(Self { linker: linker(&shared.engine)?, shared })
     }
 }
 
@@ -78,7 +103,7 @@ impl Pooled {
             .linear_memory_keep_resident(resident)
             .table_keep_resident(MIB / 16)
             .pagemap_scan(Enabled::Auto);
-        let linker = linker(settings.config().allocation_strategy(pool))?;
+        let linker = linker(&Engine::new(settings.config().allocation_strategy(pool))?)?;
         Ok(Self { linker, slots: Arc::new(Semaphore::new(slots)), _held })
     }
 
@@ -89,8 +114,8 @@ impl Pooled {
     }
 }
 
-fn linker(config: &Config) -> Result<Linker<StoreData>> {
-    let mut linker = Linker::new(&Engine::new(config)?);
+fn linker(engine: &Engine) -> Result<Linker<StoreData>> {
+    let mut linker = Linker::new(engine);
     wasi::add_to(&mut linker)?;
     #[cfg(feature = "http")]
     wasi::http::add_to(&mut linker)?;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Index;
 use std::sync::Arc;
 
+use isolatch_core::unstable::contract::RESTORED;
 use isolatch_core::unstable::text::listing;
 use isolatch_core::unstable::{ISOLATE, Method, Signature};
 use isolatch_core::{Error, Result, err};
@@ -92,6 +93,8 @@ impl Function {
 pub struct Functions {
     all: Vec<Function>,
     pub(super) init: Option<usize>,
+    /// The one that runs in each instance that starts from a snapshot.
+    pub(super) restored: Option<usize>,
     by_name: BTreeMap<Arc<str>, usize>,
     /// By the number of a resource and then the method's name, as Rust spells it.
     methods: BTreeMap<u32, BTreeMap<String, usize>>,
@@ -141,12 +144,28 @@ impl Functions {
         let mut functions = Self { init, ..Self::default() };
         for (index, function) in all.enumerate() {
             let name = &function.name;
-            if Some(index) != init && functions.by_name.insert(name.clone(), index).is_some() {
+            if &**name == RESTORED {
+                functions.restored = Some(index);
+            } else if Some(index) != init && functions.by_name.insert(name.clone(), index).is_some()
+            {
                 return Err(format!("it has two functions named `{name}`: rename one"));
             }
             functions.all.push(function);
         }
         Ok(functions)
+    }
+
+    /// Makes one of them the init function, which callers are not offered.
+    pub(super) fn set_init(&mut self, name: &str) -> Result<(), String> {
+        match self.init.map(|init| self.all[init].name()) {
+            Some(own) if own == name => return Ok(()),
+            Some(own) => return Err(format!("it has an init function of its own, `{own}`")),
+            None => {}
+        }
+        let init = self.position(name).ok_or_else(|| self.not_found(name).message().to_owned())?;
+        self.by_name.retain(|_, &mut index| index != init);
+        self.init = Some(init);
+        Ok(())
     }
 
     /// Adds one of the host's own.
@@ -165,7 +184,8 @@ impl Functions {
     /// Those that callers are offered.
     pub fn offered(&self) -> impl Iterator<Item = &Function> {
         let all = self.all.iter().enumerate();
-        all.filter(|&(index, it)| Some(index) != self.init && it.role == Role::Function)
+        let is_hidden = |index| [self.init, self.restored].contains(&Some(index));
+        all.filter(move |&(index, it)| !is_hidden(index) && it.role == Role::Function)
             .map(|(_, function)| function)
     }
 

@@ -5,12 +5,13 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use isolatch_core::unstable::contract::CONFIRM;
 use isolatch_core::unstable::{Payload, RawError};
-use isolatch_core::{Error, Result, err};
+use isolatch_core::{Error, Result, bail, err};
 
 use super::budget::Budget;
 use super::code::{Allocation, Code};
@@ -18,6 +19,7 @@ use super::contract::{Arguments, Message};
 use super::store::{Instance, Turn, enter};
 use super::ticker::TICK;
 use super::{Environment, IsolateState};
+use crate::stats::Discard;
 
 /// The id of the call to the init function. Others count up from it.
 const INIT: u64 = 0;
@@ -45,7 +47,8 @@ pub struct Isolate {
     phase: Phase,
     code: Arc<Code>,
     shared: Arc<IsolateState>,
-    initialising: bool,
+    /// The function that must end before any call begins, until it has.
+    initialising: Option<u32>,
     /// The call that waits for the init function. Boxed, since an isolate is moved in every call.
     pending_call: Option<Box<(usize, Arguments)>>,
     calls: u64,
@@ -65,21 +68,98 @@ impl Isolate {
         allocation: Allocation,
         environment: Arc<dyn Environment>,
     ) -> Result<Self> {
-        let mut instance = Instance::new(code, budget, allocation, Some(environment))?;
-        let shared = instance.data().shared.clone();
-        let initialising = code.functions.init.is_some();
-        let isolate = Self {
-            phase: Phase::Idle(instance),
-            code: code.clone(),
-            shared,
-            initialising,
-            pending_call: None,
-            calls: 0,
-        };
-        if let Some(function) = code.functions.init {
-            isolate.send(INIT, (function, Arguments::Contract(Payload::default())));
+        if code.has_snapshot() && code.start_state().is_none() {
+            bail!(Invalid, "with `pool.snapshot`, an init function cannot call its own guest");
         }
-        Ok(isolate)
+        let allocation = if code.has_snapshot() { Allocation::Rewindable } else { allocation };
+        let mut isolate = Self::uninitialised(code, budget, allocation, environment)?;
+        isolate.initialise(isolate.first_function()).map(|()| isolate)
+    }
+
+    /// One in which no init function runs, as a command needs.
+    pub fn uninitialised(
+        code: &Arc<Code>,
+        budget: Budget,
+        allocation: Allocation,
+        environment: Arc<dyn Environment>,
+    ) -> Result<Self> {
+        let mut instance = Instance::new(code, budget, allocation, Some(environment))?;
+        let (shared, code) = (instance.data().shared.clone(), code.clone());
+        let (initialising, pending_call, calls) = Default::default();
+        Ok(Self { phase: Phase::Idle(instance), code, shared, initialising, pending_call, calls })
+    }
+
+    fn first_function(&self) -> Option<usize> {
+        let functions = &self.code.functions;
+        if self.code.has_snapshot() { functions.restored } else { functions.init }
+    }
+
+    fn initialise(&mut self, function: Option<usize>) -> Result<()> {
+        let Some(function) = function else { return Ok(()) };
+        self.send(INIT, (function, self.code.check(function, Payload::default())?));
+        self.initialising = Some(function as u32);
+        Ok(())
+    }
+
+    /// Runs the init function, and has all later isolates start from the state that it leaves.
+    pub async fn take_snapshot(code: Arc<Code>, environment: Arc<dyn Environment>) -> Result<()> {
+        let Some(rewinding) = code.rewinding.as_ref().filter(|it| it.is_snapshot) else {
+            return Ok(());
+        };
+        let mut isolate =
+            Self::uninitialised(&code, code.budget(), Allocation::Rewindable, environment)?;
+        isolate.initialise(code.functions.init)?;
+        let mut isolate = isolate.prepare().await?;
+        let is_idle = isolate.is_idle();
+        let snapshot = match std::mem::replace(&mut isolate.phase, Phase::Gone) {
+            Phase::Idle(instance) if is_idle => instance.into_snapshot(rewinding),
+            Phase::Crashed(error) => return Err(isolate.with_output(error)),
+            _ if isolate.shared.is_worker() => {
+                Err("it leaves a handle to one of its objects open".into())
+            }
+            _ => Err("it leaves a task running, or a call or a socket open".into()),
+        };
+        let snapshot = snapshot.map_err(|why| {
+            let init = code.functions.init.map_or("", |init| code.functions[init].name());
+            err!(Load, "`pool.snapshot` cannot keep the state after `{init}`: {why}")
+        })?;
+        drop(rewinding.start.set(Ok(snapshot)));
+        Ok(())
+    }
+
+    /// Makes an isolate whose call has ended as good as a new one. After an error, it must be dropped.
+    pub fn rewind(&mut self, now: Instant) -> Result<(), Discard> {
+        let is_idle = self.is_idle();
+        let instance = match &mut self.phase {
+            Phase::Idle(instance) if is_idle => instance,
+            Phase::Crashed(_) => return Err(Discard::Trap),
+            _ => return Err(Discard::Unfinished),
+        };
+        instance.rewind(&self.code, now)?;
+        std::mem::replace(&mut self.shared, instance.data().shared.clone()).close();
+        self.calls = 0;
+        self.initialise(self.first_function()).map_err(|_| Discard::Trap)
+    }
+
+    /// The most bytes that it keeps from earlier calls, for later ones.
+    pub fn kept_memory(&self) -> usize {
+        match &self.phase {
+            Phase::Idle(instance) => instance.kept_memory(),
+            _ => 0,
+        }
+    }
+
+    /// Gives those back to the system. It must have just been rewound.
+    pub fn release_memory(&mut self) -> Result<(), Discard> {
+        match &mut self.phase {
+            Phase::Idle(instance) => instance.release_memory(),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether it has used no more memory than `budget` allows.
+    pub fn fits(&self, budget: &Budget) -> bool {
+        self.shared.memory.load(Ordering::Relaxed) <= budget.memory
     }
 
     pub fn shared(&self) -> &Arc<IsolateState> {
@@ -98,12 +178,14 @@ impl Isolate {
     pub async fn prepare(mut self) -> Result<Self> {
         let Phase::Idle(instance) = &mut self.phase else { return Ok(self) };
         let deadline = instance.data().budget.start(Instant::now());
-        let has_init = self.initialising;
+        let has_init = self.initialising.is_some();
         let ready = poll_fn(|cx| match self.poll(cx) {
             Status::Crashed(error) => Poll::Ready(Err(error)),
-            Status::Idle if !self.initialising => Poll::Ready(Ok(())),
+            Status::Idle if self.initialising.is_none() => Poll::Ready(Ok(())),
             // What is left is a task that the init function started, or the life of a worker.
-            _ if has_init && !self.initialising || self.shared.is_worker() => Poll::Ready(Ok(())),
+            _ if has_init && self.initialising.is_none() || self.shared.is_worker() => {
+                Poll::Ready(Ok(()))
+            }
             _ => Poll::Pending,
         });
         let outcome = tokio::select! {
@@ -123,7 +205,7 @@ impl Isolate {
     /// Sends a call to the function of this index.
     pub fn call(&mut self, call: (usize, Arguments)) {
         self.calls += 1;
-        if self.initialising {
+        if self.initialising.is_some() {
             self.pending_call = Some(Box::new(call));
         } else {
             self.send(self.calls, call);
@@ -142,7 +224,7 @@ impl Isolate {
     /// Asks the guest to stop its latest function, and says whether it may have cleaning up to do.
     pub fn cancel(&mut self) -> bool {
         self.pending_call = None;
-        self.shared.mailbox.withdraw(if self.initialising { INIT } else { self.calls })
+        self.shared.mailbox.withdraw(if self.initialising.is_some() { INIT } else { self.calls })
     }
 
     /// Runs the guest for about a slice. It must be called within the pool's runtime.
@@ -151,7 +233,7 @@ impl Isolate {
         loop {
             self.step(cx);
             self.shared.waits.set_returned(matches!(self.phase, Phase::Idle(_)));
-            if self.initialising
+            if self.initialising.is_some()
                 && let Some(outcome) = self.shared.mailbox.take_answer_to(INIT)
             {
                 self.initialised(outcome);
@@ -222,15 +304,15 @@ impl Isolate {
         if let Err(error) = outcome {
             return self.phase = Phase::Crashed(self.during_init(error));
         }
-        self.initialising = false;
+        self.initialising = None;
         if let Some(call) = self.pending_call.take() {
             self.send(self.calls, *call);
         }
     }
 
     fn during_init(&self, error: Error) -> Error {
-        match self.code.functions.init.filter(|_| self.initialising) {
-            Some(init) => self.code.locate(error, self.code.functions[init].name()),
+        match self.initialising {
+            Some(init) => self.code.locate(error, self.code.functions[init as usize].name()),
             None => error,
         }
     }

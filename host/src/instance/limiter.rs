@@ -65,6 +65,12 @@ impl Limiter {
         Ok(())
     }
 
+    /// Counts what a rewound instance starts with.
+    pub fn charge(&mut self, bytes: u64) {
+        self.shared.memory.store(bytes, Ordering::Relaxed);
+        self.metered.raise(bytes);
+    }
+
     fn take_address_space(&mut self, bytes: usize) -> bool {
         let Some(shares) = &self.shares else { return true };
         let share = shares::share_for_instances(1, false);
@@ -122,8 +128,9 @@ impl ResourceLimiter for Limiter {
         Ok(())
     }
 
+    // One is added to each component.
     fn instances(&self) -> usize {
-        MAX_PARTS
+        MAX_PARTS + 1
     }
 
     fn tables(&self) -> usize {

@@ -1,5 +1,5 @@
 //! One wasmtime store: linking it, running it, interrupting it, limiting it and explaining its
-//! crash. It may use `config`, `stats`, `limits`, `threads`, `wasi`, `wit` and `compile`.
+//! crash. It may use `config`, `stats`, `limits`, `threads`, `wasi`, `wit`, `compile` and `rewind`.
 //!
 //! A [`Sandbox`] loads [`Code`]. An [`Isolate`] is one instance of that, driven by whoever polls it.
 //! Others reach it through its [`IsolateState`], and it reaches them through its [`Environment`].
@@ -20,6 +20,7 @@ mod limiter;
 mod linked;
 mod methods;
 mod probe;
+mod rewinding;
 mod sandbox;
 mod store;
 mod ticker;

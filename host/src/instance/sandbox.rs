@@ -90,6 +90,7 @@ impl Sandbox {
         let refuse = |why: String| source.refuse(&why);
         let (compiled, imports, exports) = self.compiler.run(look).await.map_err(refuse)?;
         policy.grants.trap_missing_imports = true;
+        (policy.pool.rewind, policy.pool.snapshot) = (false, false);
         let functions = match exports {
             Some(exports) => exports,
             None => {
@@ -118,9 +119,11 @@ impl Sandbox {
     ) -> Result<Code, String> {
         let directories = self.directories.clone();
         let link = move || {
-            Code::link((wasm, &code), bindings, policy.into(), meters, engines, directories)
+            let linked =
+                Code::link((wasm, &code), bindings, policy.into(), meters, engines, directories);
+            Ok((linked?, code))
         };
-        let mut code = self.compiler.run(link).await?;
+        let (mut code, compiled) = self.compiler.run(link).await?;
         let functions = match code.foreign() {
             Some(world) => Functions::exported(&world.exports)?,
             None => {
@@ -128,8 +131,8 @@ impl Sandbox {
                 Functions::listed(Instance::describe(&code).await.map_err(failed)?)?
             }
         };
-        code.set_functions(functions);
-        Ok(code)
+        code.set_functions(functions)?;
+        self.compiler.run(move || code.link_rewindable(&compiled).map(|()| code)).await
     }
 
     fn engines(&self, limits: &Limits) -> Result<Arc<Engines>> {

@@ -17,6 +17,7 @@ use super::queue::{Admitted, Arrival, Lane, Pick, Queue, Waiter};
 use super::stats::{Stats, Totals};
 use crate::config::Policy;
 use crate::instance::{IsolateState, NestedPermit};
+use crate::stats::Discard;
 
 pub struct Admission {
     size: usize,
@@ -139,6 +140,8 @@ pub struct Permit {
     pub failure: Option<ErrorKind>,
     pub waited: Option<Duration>,
     pub ran: Option<Duration>,
+    /// What became of its instance, if that was to be rewound.
+    pub rewound: Option<Result<(), Discard>>,
 }
 
 enum Claim {
@@ -200,7 +203,7 @@ impl Permit {
     fn new(pool: &Pool, claim: Claim) -> Self {
         let waited = matches!(claim, Claim::Slot).then_some(Duration::ZERO);
         let failure = Some(ErrorKind::Cancelled);
-        Self { pool: pool.clone(), claim, failure, waited, ran: None }
+        Self { pool: pool.clone(), claim, failure, waited, ran: None, rewound: None }
     }
 
     pub fn is_queued(&self) -> bool {
@@ -247,6 +250,7 @@ impl Drop for Permit {
         state.totals.count(self.failure);
         self.waited.into_iter().for_each(|waited| state.totals.queueing.record(waited));
         self.ran.into_iter().for_each(|ran| state.totals.running.record(ran));
+        self.rewound.into_iter().for_each(|rewound| state.totals.count_rewind(rewound));
         let next = match self.claim {
             Claim::Queued { lane, arrival, .. } if state.queue.remove(lane, arrival).is_some() => {
                 None

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use isolatch_core::unstable::{BoxFuture, Method, Payload, Reply, Request};
-use isolatch_core::{Error, Result, err};
+use isolatch_core::{Error, ErrorKind, Result, err};
 use scopeguard::{ScopeGuard, guard};
 
 use super::admission::Permit;
@@ -17,6 +17,7 @@ use crate::instance::{
     Allocation, Arguments, Budget, Callee, Caller, Isolate, IsolateState, Progress,
 };
 use crate::limits::Deadline;
+use crate::stats::Discard;
 
 /// Makes a new isolate a worker.
 pub type RegisterWorker = Box<dyn FnOnce(&Arc<IsolateState>) -> Result<()> + Send>;
@@ -112,8 +113,16 @@ struct Running {
     // Dropped before the permit, so that its memory is free when its slot is.
     isolate: Isolate,
     record: Box<Record>,
-    is_reusable: bool,
+    after: After,
     deadline: Deadline,
+}
+
+/// What becomes of the instance of a call that ends cleanly.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum After {
+    Rewind,
+    Reuse,
+    Drop,
 }
 
 impl Running {
@@ -126,11 +135,13 @@ impl Running {
         let (version, started) = (&record.version, Instant::now());
         let deadline = budget.start(started);
         let is_reusable = version.code.is_standard(&budget) && !arguments.needs_own_instance();
+        let after = match worker {
+            None if version.code.rewinds() => After::Rewind,
+            None if is_reusable => After::Reuse,
+            _ => After::Drop,
+        };
         let isolate = match worker {
-            None if !arguments.can_take_idle(&version.code.policy.pool) => {
-                version.new_instance(budget)
-            }
-            None => version.take_instance(budget),
+            None => version.take_instance(&arguments, budget),
             Some(register) => {
                 budget.reset_nesting();
                 Isolate::new(
@@ -146,7 +157,7 @@ impl Running {
         record.bytes = arguments.size();
         isolate.call((record.function, arguments));
         record.start(&isolate, started);
-        Ok(Self { isolate, record, is_reusable, deadline })
+        Ok(Self { isolate, record, after, deadline })
     }
 
     /// Runs the guest until its function ends. The error says why that was not waited for.
@@ -176,12 +187,20 @@ impl Running {
 
     /// Frees the slot, and keeps the instance if it is fit for another call.
     fn release(mut self, outcome: Result<Payload>) -> Result<Payload> {
-        let is_clean = self.is_reusable && self.isolate.settle();
+        let is_clean = self.after != After::Drop && self.isolate.settle();
         self.isolate.shared().relays.end(self.isolate.calls());
         let now = Instant::now();
         let outcome = self.end(self.deadline.enforce(now, outcome), now);
-        if is_clean && now < self.deadline.at {
-            self.record.version.idle.put(self.isolate, now);
+        let (is_in_time, idle) = (now < self.deadline.at, &self.record.version.idle);
+        match self.after {
+            After::Rewind if is_in_time => {
+                let rewound =
+                    self.isolate.rewind(now).and_then(|()| idle.put_rewound(self.isolate, now));
+                self.record.note_rewind(rewound);
+            }
+            After::Rewind => self.record.note_rewind(Err(Discard::Timeout)),
+            _ if is_clean && is_in_time => idle.put(self.isolate, now),
+            _ => {}
         }
         outcome
     }
@@ -189,6 +208,11 @@ impl Running {
     /// Ends the call with an error. A guest that can clean up keeps its slot for `limits.grace`,
     /// for which its caller need not wait.
     fn cancel(mut self, error: Error) -> Result<Payload> {
+        self.discard(if error.kind() == ErrorKind::Timeout {
+            Discard::Timeout
+        } else {
+            Discard::Cancelled
+        });
         let outcome = self.end(Err(error), Instant::now());
         let Version { code, pool, .. } = &*self.record.version;
         if code.functions[self.record.function].waits && self.isolate.cancel() {
@@ -203,7 +227,8 @@ impl Running {
     }
 
     /// Gives the isolate a task of its own, and holds the slot until its function ends.
-    async fn continue_as_worker(self) -> Result<Payload> {
+    async fn continue_as_worker(mut self) -> Result<Payload> {
+        self.discard(Discard::Worker);
         let Self { isolate, record, deadline, .. } = self;
         let record = guard(record, |mut record| drop(record.end(Err(dropped()), Instant::now())));
         let lender = record.permit.lender(isolate.shared());
@@ -215,6 +240,12 @@ impl Running {
         };
         drop(lender);
         ScopeGuard::into_inner(record).end(outcome, Instant::now())
+    }
+
+    fn discard(&mut self, reason: Discard) {
+        if self.after == After::Rewind {
+            self.record.note_rewind(Err(reason));
+        }
     }
 
     fn end(&mut self, outcome: Result<Payload>, now: Instant) -> Result<Payload> {
@@ -238,7 +269,6 @@ mod tests {
     use std::time::Duration;
 
     use futures::StreamExt;
-    use isolatch_core::ErrorKind;
     use isolatch_core::unstable::CallLimits;
 
     use super::*;

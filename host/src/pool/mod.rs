@@ -5,6 +5,7 @@
 mod admission;
 mod batch;
 mod call;
+mod discards;
 mod idle;
 mod in_place;
 mod lending;
@@ -16,11 +17,12 @@ mod version;
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use admission::Admission;
 pub(crate) use call::RegisterWorker;
+use idle::IdleTotals;
 pub(crate) use in_place::CallSpeed;
 use isolatch_core::{Error, err};
 use lending::Lenders;
@@ -30,6 +32,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 pub(crate) use version::{Version, WorkerRunner};
 
+pub use crate::stats::Discard;
 use crate::threads::{is_current, spawn};
 
 const REMOTE_NESTED_CALLS: usize = 256;
@@ -45,7 +48,7 @@ struct Shared {
     /// Fires when a shutdown's grace period is over.
     stopped: CancellationToken,
     /// The idle instances of all guests.
-    idle: Arc<AtomicUsize>,
+    idle: Arc<IdleTotals>,
     /// Places for nested calls whose parents are on other hosts.
     remote_nested: Arc<Semaphore>,
 }
@@ -72,7 +75,8 @@ impl Pool {
 
     /// What the pool is doing now, and has done since the host started.
     pub fn stats(&self) -> Stats {
-        Stats { idle: self.0.idle.load(Ordering::Relaxed), ..self.0.admission.stats() }
+        let IdleTotals { prepared, rewound, .. } = &*self.0.idle;
+        Stats { idle: prepared.load(Relaxed) + rewound.load(Relaxed), ..self.0.admission.stats() }
     }
 
     /// Whether the current task is on the host's runtime.

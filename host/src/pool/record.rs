@@ -12,7 +12,7 @@ use isolatch_core::{Error, Result};
 use super::admission::Permit;
 use super::version::Version;
 use crate::instance::{Isolate, Progress, Wait};
-use crate::stats::{Level, Meters};
+use crate::stats::{Discard, Level, Meters};
 
 /// A call's claim on the pool, and what is counted and reported when it ends.
 pub struct Record {
@@ -122,6 +122,11 @@ impl Record {
         outcome.map_err(|error| self.locate(error))
     }
 
+    /// Notes what became of an instance that was to be rewound.
+    pub fn note_rewind(&mut self, rewound: Result<(), Discard>) {
+        self.permit.rewound = Some(self.version.discards.note(rewound));
+    }
+
     fn locate(&self, error: Error) -> Error {
         let code = &self.version.code;
         code.locate(error, code.functions[self.function].name())
@@ -130,9 +135,10 @@ impl Record {
 
 impl Drop for Record {
     fn drop(&mut self) {
-        let (meters, Permit { failure, waited, ran, .. }) =
+        let (meters, Permit { failure, waited, ran, rewound, .. }) =
             (&self.version.code.meters, &self.permit);
         meters.functions.count(*failure);
+        rewound.iter().for_each(|&rewound| meters.count_rewind(rewound));
         waited.iter().for_each(|&waited| meters.queueing_time.record(waited));
         ran.iter().for_each(|&ran| meters.running_time.record(ran));
     }

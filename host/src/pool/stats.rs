@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use isolatch_core::ErrorKind;
 use serde::Serialize;
 
-use crate::stats::{Durations, Summary};
+use crate::stats::{Discard, Durations, Summary};
 
 /// A snapshot from [`Pool::stats`](super::Pool::stats). The totals include nested calls.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -24,6 +24,11 @@ pub struct Stats {
     pub succeeded: u64,
     /// Calls that did not, by kind. One whose future was dropped is `cancelled`.
     pub failed: BTreeMap<ErrorKind, u64>,
+    /// Calls whose instances were rewound.
+    pub rewinds: u64,
+    /// Calls whose instances could not be, by reason. Both count only guests that have `pool.rewind`
+    /// on and `pool.reuse` at 1.
+    pub discards: BTreeMap<Discard, u64>,
     /// How long calls waited for a slot.
     pub queueing_time: Summary,
     /// How long calls ran.
@@ -35,6 +40,8 @@ pub struct Stats {
 pub(super) struct Totals {
     succeeded: u64,
     failed: BTreeMap<ErrorKind, u64>,
+    rewinds: u64,
+    discards: BTreeMap<Discard, u64>,
     pub queueing: Durations,
     pub running: Durations,
 }
@@ -44,10 +51,16 @@ impl Totals {
         *failure.map_or(&mut self.succeeded, |kind| self.failed.entry(kind).or_default()) += 1;
     }
 
+    pub fn count_rewind(&mut self, rewound: Result<(), Discard>) {
+        *rewound.err().map_or(&mut self.rewinds, |it| self.discards.entry(it).or_default()) += 1;
+    }
+
     pub fn snapshot(&self) -> Stats {
         Stats {
             succeeded: self.succeeded,
             failed: self.failed.clone(),
+            rewinds: self.rewinds,
+            discards: self.discards.clone(),
             queueing_time: self.queueing.summary(),
             running_time: self.running.summary(),
             ..Stats::default()

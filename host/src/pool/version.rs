@@ -8,10 +8,11 @@ use isolatch_core::{Error, ErrorKind, Result, err};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Pool;
+use super::discards::Discards;
 use super::idle::IdleInstances;
 use super::in_place::CallSpeed;
 use super::queue::Lane;
-use crate::instance::{Allocation, Budget, Code, Environment, Isolate};
+use crate::instance::{Allocation, Arguments, Budget, Code, Environment, Isolate};
 use crate::limits::Deadline;
 use crate::threads::spawn;
 
@@ -27,6 +28,7 @@ pub struct Version {
     pub(super) lane: Lane,
     pub(super) idle: Arc<IdleInstances>,
     pub(super) environment: Arc<dyn WorkerRunner>,
+    pub(super) discards: Discards,
     /// That of each function.
     pub(super) speeds: Vec<CallSpeed>,
     _maintenance: AbortOnDropHandle<()>,
@@ -40,14 +42,31 @@ impl Version {
     /// Puts new code into service beside this, once an instance of it has been seen to start.
     pub async fn successor(&self, code: Code) -> Result<Arc<Self>> {
         let next = Self::in_lane(&self.pool, self.lane, code, self.environment.clone());
-        let trial = spawn(&self.pool.0.runtime, next.take_instance(next.code.budget())?.prepare());
-        let trial = self.pool.0.stopped.run_until_cancelled(trial).await;
-        let trial = trial.ok_or_else(|| err!(Cancelled, "the host has shut down"))?;
-        let isolate = trial.map_err(|why| Error::new(ErrorKind::Load, why.to_string()))??;
+        next.take_snapshot().await?;
+        let isolate = self.run_to_load(next.new_instance(next.code.budget())?.prepare()).await?;
         if isolate.is_idle() {
             next.idle.put(isolate, Instant::now());
         }
         Ok(next)
+    }
+
+    /// Takes the snapshot that `pool.snapshot` asks for. No call can begin before that.
+    pub async fn take_snapshot(&self) -> Result<()> {
+        if !self.code.has_snapshot() {
+            return Ok(());
+        }
+        self.run_to_load(Isolate::take_snapshot(self.code.clone(), self.environment.clone())).await
+    }
+
+    /// Runs guest code that is no call's, on the pool's threads.
+    async fn run_to_load<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        let ended =
+            self.pool.0.stopped.run_until_cancelled(spawn(&self.pool.0.runtime, work)).await;
+        let ended = ended.ok_or_else(|| err!(Cancelled, "the host has shut down"))?;
+        ended.map_err(|why| Error::new(ErrorKind::Load, why.to_string()))?
     }
 
     fn in_lane(
@@ -56,8 +75,7 @@ impl Version {
         code: Code,
         environment: Arc<dyn WorkerRunner>,
     ) -> Arc<Self> {
-        let config = code.policy.pool.clone();
-        let idle = Arc::new(IdleInstances::new(config, pool.size(), pool.0.idle.clone()));
+        let idle = Arc::new(IdleInstances::new(&code.policy, pool.size(), pool.0.idle.clone()));
         let (code, stopped) = (Arc::new(code), pool.0.stopped.clone());
         let maintain = maintain(idle.clone(), code.clone(), environment.clone());
         let maintain = async move { _ = stopped.run_until_cancelled(maintain).await };
@@ -68,6 +86,7 @@ impl Version {
             lane,
             idle,
             environment,
+            discards: Discards::default(),
             _maintenance: spawn(&pool.0.runtime, maintain),
         })
     }
@@ -78,21 +97,44 @@ impl Version {
     }
 
     /// An idle instance if one will do, and otherwise a new one.
-    pub(super) fn take_instance(&self, budget: Budget) -> Result<Isolate> {
-        match self.code.is_standard(&budget).then(|| self.idle.take()).flatten() {
+    pub(super) fn take_instance(&self, arguments: &Arguments, budget: Budget) -> Result<Isolate> {
+        if let Arguments::Command(_) = arguments {
+            return self.take_for_command(budget);
+        }
+        let idle = match self.code.policy.pool.reuse {
+            1 => self.idle.take(|isolate| isolate.fits(&budget)),
+            _ if arguments.needs_own_instance() || !self.code.is_standard(&budget) => None,
+            _ => self.idle.take(|_| true),
+        };
+        match idle {
             Some(mut isolate) => isolate.allow(budget).map(|()| isolate),
             None => self.new_instance(budget),
         }
     }
 
-    pub(super) fn new_instance(&self, budget: Budget) -> Result<Isolate> {
-        Isolate::new(&self.code, budget, Allocation::Pooled, self.environment.clone())
+    /// A ready instance may have seen more than a command is to see, and so may an init function.
+    fn take_for_command(&self, budget: Budget) -> Result<Isolate> {
+        let (code, environment) = (&self.code, self.environment.clone());
+        if code.has_init() {
+            return Isolate::uninitialised(code, budget, Allocation::Pooled, environment);
+        }
+        match self.idle.take_rewound(|isolate| isolate.fits(&budget)) {
+            Some(mut isolate) => isolate.allow(budget).map(|()| isolate),
+            None => self.new_instance(budget),
+        }
+    }
+
+    fn new_instance(&self, budget: Budget) -> Result<Isolate> {
+        Isolate::new(&self.code, budget, self.discards.allocation(), self.environment.clone())
     }
 }
 
 /// Keeps `pool.ready` instances idle, and drops the others once they have been idle too long.
 async fn maintain(idle: Arc<IdleInstances>, code: Arc<Code>, environment: Arc<dyn Environment>) {
-    let make = || Isolate::new(&code, code.budget(), Allocation::Pooled, environment.clone());
+    let make = || match idle.take_rewound(|_| true) {
+        Some(mut isolate) => isolate.allow(code.budget()).map(|()| isolate),
+        None => Isolate::new(&code, code.budget(), Allocation::Rewindable, environment.clone()),
+    };
     idle.changed.notified().await;
     loop {
         while idle.is_short() {

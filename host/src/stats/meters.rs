@@ -10,12 +10,16 @@ use isolatch_core::ErrorKind;
 use isolatch_core::node::Exit;
 use metrics::{Counter, Gauge, Histogram, Unit, counter, gauge, histogram};
 
+use super::Discard;
+
 const SIZE: &str = "isolatch_pool_size";
 const RUNNING: &str = "isolatch_pool_running";
 const QUEUED: &str = "isolatch_pool_queued";
 const IDLE: &str = "isolatch_pool_idle";
 const QUEUEING_TIME: &str = "isolatch_pool_queueing_seconds";
 const RUNNING_TIME: &str = "isolatch_pool_running_seconds";
+const REWINDS: &str = "isolatch_pool_rewinds_total";
+const DISCARDS: &str = "isolatch_pool_discards_total";
 const FUNCTION_CALLS: &str = "isolatch_function_calls_total";
 const METHOD_CALLS: &str = "isolatch_method_calls_total";
 const WORKERS: &str = "isolatch_workers";
@@ -33,6 +37,8 @@ pub fn count_slots(slots: usize) -> Level {
     describe_gauge!(IDLE, "Instances that wait for a call.");
     describe_histogram!(QUEUEING_TIME, Unit::Seconds, "How long calls waited for a slot.");
     describe_histogram!(RUNNING_TIME, Unit::Seconds, "How long calls ran.");
+    describe_counter!(REWINDS, "Instances that were rewound after a call.");
+    describe_counter!(DISCARDS, "Instances that could not be rewound.");
     describe_counter!(FUNCTION_CALLS, "Function calls and spawns that have ended.");
     describe_counter!(METHOD_CALLS, "Calls to workers' objects that have ended.");
     describe_gauge!(WORKERS, "Workers that are alive.");
@@ -55,6 +61,9 @@ pub struct Meters {
     pub queueing_time: Histogram,
     pub running_time: Histogram,
     exits: [Counter; 4],
+    rewinds: Counter,
+    /// In the order of their reasons.
+    discards: Vec<Counter>,
 }
 
 impl Meters {
@@ -67,6 +76,7 @@ impl Meters {
             ok: counter(name, "ok"),
             failed: ErrorKind::ALL.iter().map(|&kind| (kind, counter(name, kind.name()))).collect(),
         };
+        let discards = |reason: &Discard| counter!(DISCARDS, "guest" => guest.to_owned(), "reason" => reason.name());
         Arc::new(Self {
             functions: outcomes(FUNCTION_CALLS),
             methods: outcomes(METHOD_CALLS),
@@ -79,7 +89,15 @@ impl Meters {
             queueing_time: histogram!(QUEUEING_TIME, &labels),
             running_time: histogram!(RUNNING_TIME, &labels),
             exits: ["finished", "exited", "killed", "failed"].map(|exit| counter(EXITS, exit)),
+            rewinds: counter!(REWINDS, &labels),
+            discards: Discard::ALL.iter().map(discards).collect(),
         })
+    }
+
+    pub fn count_rewind(&self, rewound: Result<(), Discard>) {
+        rewound
+            .map_or_else(|reason| &self.discards[reason as usize], |()| &self.rewinds)
+            .increment(1);
     }
 
     pub fn count_exit(&self, exit: &Exit) {

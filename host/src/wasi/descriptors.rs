@@ -2,7 +2,7 @@
 //!
 //! Past its share, the guest gets an error that it can handle, as it would from the system.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::sync::{Arc, Weak};
 
@@ -32,8 +32,15 @@ static FILES: Mutex<Vec<(Weak<File>, Held)>> = Mutex::new(Vec::new());
 #[derive(Default)]
 pub struct Descriptors {
     /// By their places in the resource table.
-    sockets: HashMap<u32, Held>,
+    sockets: BTreeMap<u32, Held>,
+    pub(super) has_opened_files: bool,
     has_warned: bool,
+}
+
+impl Descriptors {
+    pub(super) fn has_sockets(&self) -> bool {
+        !self.sockets.is_empty()
+    }
 }
 
 impl Wasi {
@@ -94,6 +101,7 @@ async fn open(
 ) -> Result<(Result<Resource<Descriptor>, files::ErrorCode>,)> {
     let wasi = store.data_mut().wasi();
     let Some(held) = wasi.take_descriptors(1) else { return Ok((Err(files::ErrorCode::Quota),)) };
+    wasi.descriptors.has_opened_files = true;
     let mut filesystem = wasi.filesystem();
     let opened = match filesystem.open_at(directory, path_flags, path, open_flags, flags).await {
         Ok(opened) => opened,

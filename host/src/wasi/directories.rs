@@ -57,6 +57,13 @@ impl Directories {
     }
 }
 
+impl Wasi {
+    pub(super) fn granted_directories(&self) -> Vec<Preopen> {
+        let all = || self.guest.directories.granted(&self.guest.policy.grants.dirs);
+        self.preopens.clone().unwrap_or_else(all)
+    }
+}
+
 /// Gives guests their directories. All instances share the descriptors.
 pub fn preopen<T: HasWasi>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
     replace(linker, wasi!("filesystem/preopens"), "get-directories", |it, name| {
@@ -67,15 +74,13 @@ pub fn preopen<T: HasWasi>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
 async fn granted(
     mut store: StoreContextMut<'_, impl HasWasi>,
 ) -> wasmtime::Result<(Vec<(Resource<Descriptor>, String)>,)> {
-    let Wasi { guest, table, preopens, .. } = store.data_mut().wasi();
+    let wasi = store.data_mut().wasi();
     // Every use of a file begins here.
-    if !guest.policy.grants.dirs.is_empty() {
-        guest.io_threads.start().await?;
+    if !wasi.guest.policy.grants.dirs.is_empty() {
+        wasi.guest.io_threads.start().await?;
     }
-    let granted =
-        preopens.clone().unwrap_or_else(|| guest.directories.granted(&guest.policy.grants.dirs));
-    let granted =
-        granted.into_iter().map(|(dir, path)| Ok((table.push(Descriptor::Dir(dir))?, path)));
+    let granted = wasi.granted_directories().into_iter();
+    let granted = granted.map(|(dir, path)| Ok((wasi.table.push(Descriptor::Dir(dir))?, path)));
     Ok((granted.collect::<wasmtime::Result<_>>()?,))
 }
 

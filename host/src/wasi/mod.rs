@@ -1,5 +1,5 @@
 //! WASI as a guest gets it: with its grants, and with the bounds that wasmtime's lacks. It may use
-//! `config`, `limits` and `threads`.
+//! `config`, `stats`, `limits` and `threads`.
 
 mod cause;
 mod command;
@@ -15,11 +15,14 @@ mod io_threads;
 mod output;
 mod paths;
 pub mod replace;
+mod resources;
 mod stdio;
 mod streams;
 pub mod utf8;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 pub use cause::Cause;
 pub use command::{Launch, Narrowing};
@@ -30,13 +33,17 @@ use directories::Preopen;
 pub use exchange::Exchange;
 use io_threads::IoThreads;
 pub use output::{Output, Stream, TAIL};
+use resources::Kept;
+pub use resources::KeptResources;
 pub use stdio::{CHUNK, Connection, FLUSH, READ, WRITE};
 use wasmtime::component::{Linker, ResourceTable};
-use wasmtime_wasi::{WasiCtx, WasiCtxBuilder, WasiCtxView, WasiView};
+use wasmtime_wasi::clocks::MonotonicClock;
+use wasmtime_wasi::{HostMonotonicClock, WasiCtx, WasiCtxBuilder, WasiCtxView, WasiView};
 
 use crate::config::grants::net;
 use crate::config::{Grants, Policy};
 use crate::limits::shares::Shares;
+use crate::stats::nanoseconds;
 
 /// Making random bytes cannot be interrupted, so a guest gets only so many at a time.
 const MAX_RANDOM_BYTES: u64 = 4 << 20;
@@ -47,12 +54,13 @@ pub struct GuestWasi {
     directories: Arc<Directories>,
     pub shares: Arc<Shares>,
     pub io_threads: IoThreads,
+    loaded: Instant,
 }
 
 impl GuestWasi {
     pub fn new(policy: Arc<Policy>, directories: Arc<Directories>) -> Arc<Self> {
         let (shares, io_threads) = (Shares::new(&policy.limits), IoThreads::new(&policy));
-        Arc::new(Self { policy, directories, shares, io_threads })
+        Arc::new(Self { policy, directories, shares, io_threads, loaded: Instant::now() })
     }
 }
 
@@ -64,6 +72,8 @@ pub struct Wasi {
     pub table: ResourceTable,
     output: Output,
     descriptors: Descriptors,
+    /// By their places in the table.
+    standard_streams: BTreeMap<u32, Kept>,
     /// A command's directories, which may be narrower than its guest's.
     preopens: Option<Vec<Preopen>>,
     /// Made on first use: many calls never touch WASI, and this costs as much as they do.
@@ -84,11 +94,22 @@ impl Wasi {
             preopens: None,
             output,
             descriptors: Descriptors::default(),
+            standard_streams: BTreeMap::new(),
             context: None,
             #[cfg(feature = "http")]
             http: None,
             guest,
         }
+    }
+
+    /// Drops all that it has, and starts again with a snapshot's resources.
+    pub fn renew(&mut self, resources: &KeptResources) -> wasmtime::Result<()> {
+        *self = Self::new(self.guest.clone(), self.output.clone());
+        self.restore(resources)
+    }
+
+    pub fn shares(&self) -> &Arc<Shares> {
+        &self.guest.shares
     }
 }
 
@@ -97,9 +118,25 @@ impl WasiView for Wasi {
         let ctx = self.context.get_or_insert_with(|| {
             let mut wasi = granted(&self.guest.policy.grants, &[]);
             wasi.stdout(self.output.pipe(Stream::Stdout)).stderr(self.output.pipe(Stream::Stderr));
+            if self.guest.policy.pool.snapshot {
+                wasi.monotonic_clock(ClockSince(self.guest.loaded));
+            }
             Box::new(wasi.build())
         });
         WasiCtxView { ctx, table: &mut self.table }
+    }
+}
+
+/// Wasmtime's clock starts with each instance, and so would be behind the times in a snapshot.
+struct ClockSince(Instant);
+
+impl HostMonotonicClock for ClockSince {
+    fn resolution(&self) -> u64 {
+        MonotonicClock::new().resolution()
+    }
+
+    fn now(&self) -> u64 {
+        nanoseconds(self.0.elapsed())
     }
 }
 
@@ -113,6 +150,7 @@ pub fn add_to(linker: &mut Linker<impl HasWasi>) -> wasmtime::Result<()> {
     directories::preopen(linker)?;
     descriptors::count(linker)?;
     paths::allow_trailing_slash(linker)?;
+    resources::note_standard_streams(linker)?;
     streams::bound(linker)
 }
 

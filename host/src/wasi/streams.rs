@@ -31,7 +31,7 @@ pub fn bound<T: HasWasi>(linker: &mut Linker<T>) -> Result<()> {
     })?;
     replace(linker, wasi!("io/streams"), "output-stream", |it, name| {
         it.resource_async(name, ResourceType::host::<DynOutputStream>(), |store, stream| {
-            Box::new(close(store, Resource::new_own(stream)))
+            Box::new(close(store, stream))
         })
     })?;
     replace(linker, wasi!("filesystem/types"), "[method]descriptor.read-directory", |it, name| {
@@ -52,12 +52,9 @@ fn write(
 }
 
 /// Wasmtime waits for as long as a peer does not read, and the whole guest with it.
-async fn close(
-    mut store: StoreContextMut<'_, impl HasWasi>,
-    stream: Resource<DynOutputStream>,
-) -> Result<()> {
+async fn close(mut store: StoreContextMut<'_, impl HasWasi>, place: u32) -> Result<()> {
     let wasi = store.data_mut().wasi();
-    let mut stream = wasi.table.delete(stream)?;
+    let mut stream = wasi.take_stream::<DynOutputStream>(place)?;
     let mut closing = Box::pin(async move { stream.cancel().await });
     if timeout(CLOSING, &mut closing).await.is_err() {
         wasi.guest.io_threads.room().await;

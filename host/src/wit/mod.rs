@@ -1,5 +1,5 @@
 //! Values between CBOR and a component's own WIT types, for its exports and its imports. It may use
-//! `config`, `limits` and `threads`.
+//! `config`, `limits`, `threads` and `compile`.
 //!
 //! Wasmtime's dynamic values spend dozens of bytes on each byte of a `list<u8>`. So values go
 //! straight between CBOR and the guest's memory instead, with nothing built in between.

@@ -66,6 +66,11 @@ pub struct StoreState {
 }
 
 impl StoreState {
+    /// A new one for the same store.
+    pub fn renewed(&self) -> Self {
+        Self { pause: self.pause, check: self.check, ..Self::default() }
+    }
+
     /// Gives the object's number.
     pub fn add(&mut self, object: Object) -> u64 {
         self.made += 1;

@@ -10,6 +10,7 @@ use wasmtime::component::types::{ComponentExtern, ComponentFunc, ComponentItem};
 use super::resources::{Origin, ResourceKind, ResourceUse};
 use super::shape::{Content, Kind, Shape, Shapes};
 use super::{hooks, names, spelling};
+use crate::compile::state;
 use crate::limits::{self, MAX_FUNCTIONS};
 
 pub struct World {
@@ -41,7 +42,8 @@ impl World {
         let (engine, ty) = (component.engine(), component.component_type());
         let (mut names, mut kinds) = (Names::default(), HashMap::new());
         let imports = ty.imports(engine).map(|import| (true, import));
-        for (is_import, (name, outer)) in imports.chain(ty.exports(engine).map(|it| (false, it))) {
+        let own_exports = || ty.exports(engine).filter(|(name, _)| !state::is_reserved(name));
+        for (is_import, (name, outer)) in imports.chain(own_exports().map(|it| (false, it))) {
             for (interface, name, item) in members(engine, name, &outer) {
                 let ComponentItem::Resource(resource) = item else { continue };
                 let number = kinds.len() as u32;
@@ -60,7 +62,7 @@ impl World {
         let shapes = Arc::new(Shapes::new(ty.instance_type().types.clone(), kinds));
         let mut reader = Reader { names, shapes: &shapes, count: 0 };
         let mut exports = Vec::new();
-        for (name, outer) in ty.exports(engine) {
+        for (name, outer) in own_exports() {
             for (interface, name, item) in members(engine, name, &outer) {
                 if let ComponentItem::ComponentFunc(function) = item {
                     exports.extend(reader.signature(interface, name, &function));

@@ -1,5 +1,8 @@
 //! The benchmark's work, written with the SDK.
 
+#[path = "../../growing/src/page.rs"]
+mod page;
+
 use isolatch_guest::{Handle, Result, export, function, interface};
 
 #[function]
@@ -10,6 +13,11 @@ fn add(a: i64, b: i64) -> i64 {
 #[function]
 fn echo(bytes: Vec<u8>) -> Vec<u8> {
     bytes
+}
+
+#[function]
+fn grow(byte: u8) -> u32 {
+    page::add_filled(byte)
 }
 
 /// Computes for a time that grows with `rounds`.
@@ -36,4 +44,4 @@ fn adder() -> Handle<dyn Adder> {
     Handle::new(())
 }
 
-export!(add, echo, burn, adder);
+export!(add, echo, grow, burn, adder);

@@ -22,13 +22,13 @@ use crate::wasi::replace::replace;
 const BYTES_PER_RECEIVE: usize = 1 << 20;
 
 pub fn add_to(linker: &mut Linker<StoreData>) -> Result<()> {
-    wit::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
-    host::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    wit::add_to_linker::<_, HasSelf<_>>(linker, StoreData::for_import)?;
+    host::add_to_linker::<_, HasSelf<_>>(linker, StoreData::for_import)?;
     // The bindings' version cannot reach the store, which holds the fuel.
     replace(linker, &contract_interface("host"), "receive", |it, name| {
         it.func_wrap(name, |mut store: StoreContextMut<'_, StoreData>, (): ()| {
             StoreData::refuel(&mut store)?;
-            Ok((host::Host::receive(store.data_mut())?,))
+            Ok((host::Host::receive(store.data_mut().for_import())?,))
         })
     })
 }

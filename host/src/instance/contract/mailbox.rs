@@ -11,7 +11,6 @@ use isolatch_core::Result;
 use isolatch_core::unstable::{Method, Payload};
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::config::PoolConfig;
 use crate::limits::Deadline;
 use crate::{wasi, wit};
 
@@ -54,11 +53,6 @@ impl Arguments {
     /// Whether the call is the only one that its instance may serve.
     pub fn needs_own_instance(&self) -> bool {
         !matches!(self, Self::Contract(_) | Self::Foreign(_))
-    }
-
-    /// A ready instance has run its start functions, which must not see more than a command may.
-    pub fn can_take_idle(&self, pool: &PoolConfig) -> bool {
-        !self.needs_own_instance() || pool.reuse == 1 && !matches!(self, Self::Command(_))
     }
 }
 

@@ -6,6 +6,7 @@ mod command;
 mod exports;
 #[cfg(feature = "http")]
 mod http;
+mod rewind;
 
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -16,6 +17,7 @@ use std::time::Instant;
 
 use isolatch_core::unstable::{BoxFuture, Payload};
 use isolatch_core::{Error, ErrorKind, Result, bail};
+use rewind::Rewindable;
 use wasmtime::component::{self, TypedFunc};
 use wasmtime::{Store, UpdateDeadline};
 
@@ -24,10 +26,11 @@ use super::code::{Allocation, Code, Reservation};
 use super::contract::{Arguments, Entry, Message, wit};
 use super::data::StoreData;
 use super::limiter::Limiter;
-use super::linked::{DESCRIBE, RUN};
+use super::linked::{DESCRIBE, Linked, RUN};
 use super::probe::Probe;
 use super::{Environment, IsolateState, crash};
 use crate::compile::Footprint;
+use crate::stats::Discard;
 use crate::wasi::Wasi;
 use crate::wit::Converter;
 
@@ -42,6 +45,8 @@ pub struct Instance {
     store: Store<StoreData>,
     /// Instantiating runs guest code, so it waits for the first turn.
     started: Option<(component::Instance, Option<Run>)>,
+    /// The error says why it cannot be rewound.
+    rewindable: Result<Box<Rewindable>, Discard>,
     reservation: Reservation,
     footprint: Footprint,
     speaks_contract: bool,
@@ -56,17 +61,7 @@ impl Instance {
     ) -> Result<Box<Self>> {
         let reservation = code.reserve(allocation, budget.is_nested)?;
         let (pre, limits) = (&reservation.linked.pre, &code.policy.limits);
-        let shared = Arc::new(IsolateState::new(code, pre.component().clone(), environment));
-        let shares = code.engines.settings.small_reservations.then(|| code.wasi.shares.clone());
-        let data = StoreData {
-            budget: code.budget(),
-            limiter: Limiter::new(budget.memory, shared.clone(), shares),
-            wasi: Wasi::new(code.wasi.clone(), shared.output.clone()),
-            panic: None,
-            wit: Default::default(),
-            entered_with: (0, None),
-            shared,
-        };
+        let data = new_data(code, &reservation.linked, environment);
         let mut store = Store::new(pre.engine(), data);
         store.limiter(|data| &mut data.limiter);
         store.set_hostcall_fuel(limits.payload as usize + TRANSFER_SLACK);
@@ -77,8 +72,10 @@ impl Instance {
             Ok(UpdateDeadline::Yield(1))
         });
         let (footprint, speaks_contract) = (code.footprint, code.speaks_contract);
+        let (started, rewindable) =
+            (None, Err(code.obstacle_to_rewinding().unwrap_or(Discard::Full)));
         let mut this =
-            Box::new(Self { store, started: None, reservation, footprint, speaks_contract });
+            Box::new(Self { store, started, rewindable, reservation, footprint, speaks_contract });
         this.allow(budget).map(|()| this)
     }
 
@@ -131,7 +128,8 @@ impl Instance {
             bail!(Config, "a call can be given fuel only if `limits.fuel` is set for its guest");
         }
         let data = self.data();
-        (data.budget, data.limiter.refused, data.panic) = (budget, false, None);
+        (data.limiter.limit, data.limiter.refused) = (budget.memory, false);
+        (data.budget, data.panic) = (budget, None);
         Ok(())
     }
 
@@ -231,13 +229,32 @@ impl Instance {
 
     async fn instantiate(&mut self) -> wasmtime::Result<(component::Instance, Option<Run>)> {
         self.store.data_mut().limiter.charge_overhead(&self.footprint)?;
+        let instance = self.reservation.linked.pre.instantiate_async(&mut self.store).await?;
+        if let Some(rewinding) = self.reservation.rewinding.clone() {
+            self.start_from_image(instance, &rewinding)?;
+        }
         let linked = &self.reservation.linked;
-        let instance = linked.pre.instantiate_async(&mut self.store).await?;
         self.store.data().shared.instantiated.get_or_init(Instant::now);
         let run = self
             .speaks_contract
             .then(|| instance.get_typed_func(&mut self.store, linked.exports[RUN]));
         Ok(*self.started.insert((instance, run.transpose()?)))
+    }
+}
+
+/// The host's side of an instance that has served no call.
+fn new_data(code: &Code, linked: &Linked, environment: Option<Arc<dyn Environment>>) -> StoreData {
+    let shared = Arc::new(IsolateState::new(code, linked.pre.component().clone(), environment));
+    let shares = code.engines.settings.small_reservations.then(|| code.wasi.shares.clone());
+    StoreData {
+        budget: code.budget(),
+        limiter: Limiter::new(code.policy.limits.memory, shared.clone(), shares),
+        wasi: Wasi::new(code.wasi.clone(), shared.output.clone()),
+        panic: None,
+        wit: Default::default(),
+        entered_with: (0, None),
+        has_called_import: false,
+        shared,
     }
 }
 
