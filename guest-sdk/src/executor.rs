@@ -71,11 +71,20 @@ pub fn run(functions: &'static [Function], entry: wit::Entry) -> Option<wit::Pay
     // Only in here can a call use wstd, and only `reply` answers before wstd's own tasks are done.
     wstd::runtime::block_on(async move {
         let reactor = CurrentReactor::new();
-        match call {
-            Some(call) => begin(call),
-            None => _ = receive(functions),
+        if call.is_none() {
+            receive(functions);
         }
-        if !is_finished() || reactor.has_tasks() || reactor.has_pollables() {
+        let is_over = || is_finished() && !reactor.has_tasks() && !reactor.has_pollables();
+        match call.and_then(first_poll) {
+            // Returning is quicker than calling the host.
+            Some((id, Ok(result))) if is_over() => {
+                events::finish(id);
+                return Some(result.into());
+            }
+            Some((id, outcome)) => reply(id, outcome),
+            None => {}
+        }
+        if !is_over() {
             let mut state = Loop {
                 functions,
                 reactor,
@@ -87,8 +96,8 @@ pub fn run(functions: &'static [Function], entry: wit::Entry) -> Option<wit::Pay
             };
             std::future::poll_fn(|cx| state.poll(cx)).await;
         }
-    });
-    None
+        None
+    })
 }
 
 /// Whether the loop has nothing to pick up. A task of wstd's own may wait for a timer or a reply.
@@ -101,15 +110,17 @@ fn reply(id: u64, outcome: Result<Payload>) {
     host::reply(id, remote::lower(outcome));
 }
 
-/// Most calls end in their first poll, and need no task.
-fn begin((id, call): (u64, Reply)) {
-    match call {
-        Reply::Ready(outcome) => reply(id, outcome),
-        Reply::Later(mut call) => match as_call(id, || (&mut call).now_or_never()) {
-            Some(outcome) => reply(id, outcome),
-            None => serve(id, call),
-        },
+/// Most calls end in that, and need no task. Gives the outcome of one that has.
+fn first_poll((id, call): (u64, Reply)) -> Option<(u64, Result<Payload>)> {
+    let mut call = match call {
+        Reply::Ready(outcome) => return Some((id, outcome)),
+        Reply::Later(call) => call,
+    };
+    let outcome = as_call(id, || (&mut call).now_or_never());
+    if outcome.is_none() {
+        serve(id, call);
     }
+    Some((id, outcome?))
 }
 
 /// Gives the call that the message makes, if it is one.
@@ -266,6 +277,7 @@ impl Loop {
 fn receive(functions: &[Function]) -> bool {
     let messages = host::receive();
     let any = !messages.is_empty();
-    messages.into_iter().filter_map(|message| dispatch(functions, message)).for_each(begin);
+    let calls = messages.into_iter().filter_map(|message| dispatch(functions, message));
+    calls.filter_map(first_poll).for_each(|(id, outcome)| reply(id, outcome));
     any
 }

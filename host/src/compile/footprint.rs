@@ -42,6 +42,8 @@ pub struct Footprint {
     /// Those of them that have 64-bit addresses.
     pub memories_64: u64,
     pub tables: u64,
+    /// Those that it defines.
+    pub resource_types: u64,
     /// Memories that start from an image. Each image is an open file, which all instances share.
     pub images: u64,
 }
@@ -52,10 +54,18 @@ impl Footprint {
         Self { overhead: bytes::MEMORY_OR_TABLE, initial, ..Self::default() }
     }
 
-    fn fields(&mut self) -> [&mut u64; 7] {
-        let Self { overhead, initial, core_instances, memories, memories_64, tables, images } =
-            self;
-        [overhead, initial, core_instances, memories, memories_64, tables, images]
+    fn fields(&mut self) -> [&mut u64; 8] {
+        let Self {
+            overhead,
+            initial,
+            core_instances,
+            memories,
+            memories_64,
+            tables,
+            resource_types,
+            images,
+        } = self;
+        [overhead, initial, core_instances, memories, memories_64, tables, resource_types, images]
     }
 
     pub(super) fn to_bytes(mut self) -> Vec<u8> {
@@ -86,6 +96,7 @@ pub struct Definition<'a> {
     /// For each instance, apart from those inside it.
     effort: Effort,
     overhead: u64,
+    resource_types: u64,
 }
 
 type Named<'a> = Vec<(&'a str, Kind, u32)>;
@@ -157,6 +168,7 @@ impl<'a> Definition<'a> {
             Payload::ComponentTypeSection(types) => each(types, |ty| {
                 self.effort += ITEM;
                 if matches!(ty, wasmparser::ComponentType::Resource { .. }) {
+                    self.resource_types += 1;
                     self.overhead += bytes::COMPONENT_ITEM;
                 }
             }),
@@ -275,6 +287,7 @@ impl<'a> Instantiation<'a> {
         }
         let definition = &self.definitions[definition];
         self.footprint.overhead += definition.overhead;
+        self.footprint.resource_types += definition.resource_types;
         self.effort += definition.effort + ITEM * (1 + depth as u64);
         self.bound.check(self.effort)?;
 

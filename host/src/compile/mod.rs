@@ -38,7 +38,7 @@ pub use source::{Source, Wasm};
 use wasmtime::Engine;
 
 /// Part of the cache's key. Raise it whenever the same component would give another [`Compiled`].
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 
 /// How to compile one component.
 #[derive(Clone, Copy, Serialize, Deserialize)]

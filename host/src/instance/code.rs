@@ -249,6 +249,10 @@ impl Code {
         self.plan.iter().flat_map(Plan::bound).map(|import| (import.name(), import.text()))
     }
 
+    pub(super) fn has_bound_imports(&self) -> bool {
+        !self.bindings.is_empty()
+    }
+
     /// What a call gets unless its caller tightens it.
     pub fn budget(&self) -> Budget {
         Budget::new(&self.policy.limits)

@@ -4,35 +4,72 @@ use std::sync::Arc;
 
 use isolatch_core::{Handle, Location, Result};
 use wasmtime::AsContextMut;
+use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtxView, WasiView};
 
 use super::IsolateState;
 use super::budget::Budget;
+use super::caller::Caller;
 use super::limiter::Limiter;
 use crate::limits::Deadline;
-use crate::wasi::{HasWasi, Wasi};
+use crate::wasi::{HasWasi, KeptResources, Wasi};
 use crate::wit::{Handles, StoreState};
 
 pub struct StoreData {
     pub shared: Arc<IsolateState>,
     pub budget: Budget,
     pub limiter: Limiter,
-    pub wasi: Wasi,
+    /// Private, so that no use of it goes unnoticed.
+    wasi: Wasi,
     /// What the guest said before it trapped.
     pub panic: Option<(String, Option<Location>)>,
     pub wit: StoreState,
     /// The call that the guest was last entered with, for which its imports are served. A worker's
     /// method has a deadline of its own.
     pub entered_with: (u64, Option<Deadline>),
-    /// Set on the way to each import that a guest can call before it holds any resource.
-    pub has_called_import: bool,
+    /// Whether the guest has called an import, or anything has touched its WASI.
+    has_used_host: bool,
+    /// Whether the guest may move to a method thread, until it next returns.
+    pub may_move: bool,
+    /// That of the calls which the guest makes within this budget, once it has made one.
+    pub caller: Option<Arc<Caller>>,
 }
 
 impl StoreData {
-    /// Itself, for an import to use.
-    pub fn for_import(&mut self) -> &mut Self {
-        self.has_called_import = true;
+    pub fn new(shared: Arc<IsolateState>, budget: Budget, limiter: Limiter, wasi: Wasi) -> Self {
+        let (panic, wit, entered_with, has_used_host, may_move, caller) = Default::default();
+        Self {
+            shared,
+            budget,
+            limiter,
+            wasi,
+            panic,
+            wit,
+            entered_with,
+            has_used_host,
+            may_move,
+            caller,
+        }
+    }
+
+    /// Itself. Every import that is not WASI's comes through here.
+    pub fn use_host(&mut self) -> &mut Self {
+        self.has_used_host = true;
         self
+    }
+
+    pub fn has_used_host(&self) -> bool {
+        self.has_used_host
+    }
+
+    /// Gives WASI a snapshot's resources, in place of all that it has.
+    pub fn restore(&mut self, resources: &KeptResources) -> wasmtime::Result<()> {
+        self.wasi.renew(resources)
+    }
+
+    pub fn table_and_state(&mut self) -> (&mut ResourceTable, &Arc<IsolateState>) {
+        let Self { wasi, shared, .. } = self.use_host();
+        (&mut wasi.table, shared)
     }
 
     /// A worker has no one call to charge, so its fuel lasts from one look at its inbox to the next.
@@ -45,7 +82,7 @@ impl StoreData {
 
 impl HasWasi for StoreData {
     fn wasi(&mut self) -> &mut Wasi {
-        &mut self.for_import().wasi
+        &mut self.use_host().wasi
     }
 }
 

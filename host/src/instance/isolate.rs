@@ -136,7 +136,9 @@ impl Isolate {
             _ => return Err(Discard::Unfinished),
         };
         instance.rewind(&self.code, now)?;
-        std::mem::replace(&mut self.shared, instance.data().shared.clone()).close();
+        if !Arc::ptr_eq(&self.shared, &instance.data().shared) {
+            std::mem::replace(&mut self.shared, instance.data().shared.clone()).close();
+        }
         self.calls = 0;
         self.initialise(self.first_function()).map_err(|_| Discard::Trap)
     }
@@ -248,7 +250,8 @@ impl Isolate {
             if !matches!(self.phase, Phase::Idle(_)) {
                 return Status::Busy;
             }
-            if self.shared.mailbox.poll_inbox(cx).is_pending() {
+            // Only a worker, or a guest that awaits a reply, can be sent anything.
+            if self.is_idle() || self.shared.mailbox.poll_inbox(cx).is_pending() {
                 return Status::Idle;
             }
             // Each turn starts its slice afresh, so a chain of short ones would never yield.
@@ -263,6 +266,9 @@ impl Isolate {
     pub fn poll_function(&mut self, cx: &mut Context<'_>) -> Poll<Progress> {
         let status = self.poll(cx);
         let IsolateState { mailbox, outbox, .. } = &*self.shared;
+        if self.shared.has_moved() {
+            return Poll::Pending;
+        }
         if self.shared.is_worker() {
             return Poll::Ready(Progress::BecameWorker);
         }

@@ -65,10 +65,10 @@ impl Limiter {
         Ok(())
     }
 
-    /// Counts what a rewound instance starts with.
-    pub fn charge(&mut self, bytes: u64) {
+    /// Counts what a rewound instance starts with, and no more.
+    pub fn start_at(&mut self, bytes: u64) {
         self.shared.memory.store(bytes, Ordering::Relaxed);
-        self.metered.raise(bytes);
+        self.metered.set(bytes);
     }
 
     fn take_address_space(&mut self, bytes: usize) -> bool {
@@ -96,7 +96,7 @@ impl Limiter {
             && self.take_address_space(more as usize);
         if allowed {
             self.shared.memory.store(total, Ordering::Relaxed);
-            self.metered.raise(more);
+            self.metered.set(total);
         }
         self.refused |= !allowed;
         allowed

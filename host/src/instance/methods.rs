@@ -1,6 +1,14 @@
-//! Runs the methods that one caller calls on host objects: off the caller's thread, and in order.
+//! Runs the methods that one caller calls on host objects: off the threads that run guests, and in order.
+//!
+//! A switch of threads takes longer than a quick method. So a guest that calls one import after
+//! another moves to a method thread itself, for the rest of its slice, and its methods run there. One
+//! that blocks then holds up only that guest, which waits for it anyway.
 
+use std::cell::Cell;
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::task::{Context, Poll, Wake, Waker};
 
 use isolatch_core::Result;
@@ -10,9 +18,17 @@ use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify};
 use tokio::task::{unconstrained, yield_now};
 
-use crate::threads::MethodThreads;
+use crate::threads::{MethodThreads, yield_once};
 
 type Method = BoxFuture<Result<Payload>>;
+
+/// A guest moves once so many of its methods in a row have ended without awaiting.
+const QUICK_METHODS: u8 = 3;
+
+thread_local! {
+    /// The address of the queue whose guest this thread is running, if it is a method thread.
+    static QUEUE: Cell<usize> = const { Cell::new(0) };
+}
 
 /// The order in which one caller's calls to host objects begin. They are bounded by those that the
 /// caller may have open.
@@ -21,29 +37,59 @@ pub struct MethodQueue {
     runtime: Handle,
     /// Held until a method first awaits or returns, or is cancelled. It is given out in order.
     turn: Mutex<()>,
+    quick_methods: AtomicU8,
+    guest_wants_to_move: AtomicBool,
+    guest_has_moved: AtomicBool,
 }
 
 impl MethodQueue {
     pub(crate) fn new(threads: Arc<MethodThreads>, runtime: Handle) -> Arc<Self> {
-        Arc::new(Self { threads, runtime, turn: Mutex::new(()) })
+        let (turn, quick_methods, guest_wants_to_move, guest_has_moved) = Default::default();
+        Arc::new(Self {
+            threads,
+            runtime,
+            turn,
+            quick_methods,
+            guest_wants_to_move,
+            guest_has_moved,
+        })
     }
 
     /// Sends the method to a thread for each poll, so it holds none while it awaits.
     pub(super) async fn run(&self, mut method: Method) -> Result<Payload> {
         // A task that had spent its budget would not take its place in line.
         let mut turn = Some(unconstrained(self.turn.lock()).await);
+        if self.is_on_guests_thread() {
+            let first = {
+                let _runtime = self.runtime.enter();
+                method.as_mut().poll(&mut Context::from_waker(Waker::noop()))
+            };
+            // The call may have been dropped while the method blocked. Then the guest must not go on.
+            if !self.has_guest_moved() {
+                std::future::pending::<()>().await;
+            }
+            if let Poll::Ready(outcome) = first {
+                return outcome;
+            }
+            turn.take();
+            // The guest goes back, and its next poll comes here with a waker that works.
+            yield_once().await;
+        }
         let woken = Arc::new(Woken::default());
         loop {
-            let (waker, audience) = (Waker::from(woken.clone()), Audience::current());
-            let poll = move || {
-                let cx = &mut Context::from_waker(&waker);
-                match Audience::over(audience.as_ref(), || method.as_mut().poll(cx)) {
-                    Poll::Ready(outcome) => Polled::Ended(outcome),
-                    Poll::Pending => Polled::Awaits(method),
+            let waker = Waker::from(woken.clone());
+            method = match self
+                .poll_on_thread(method, move |it| {
+                    it.as_mut().poll(&mut Context::from_waker(&waker))
+                })
+                .await?
+            {
+                Polled::Ended(outcome) => {
+                    let quick =
+                        turn.map_or(0, |_| self.quick_methods.load(Relaxed).saturating_add(1));
+                    self.quick_methods.store(quick, Relaxed);
+                    return outcome;
                 }
-            };
-            method = match self.threads.run(Some(self.runtime.clone()), poll).await? {
-                Polled::Ended(outcome) => return outcome,
                 Polled::Awaits(method) => method,
             };
             turn.take();
@@ -52,11 +98,78 @@ impl MethodQueue {
             woken.0.notified().await;
         }
     }
+
+    async fn poll_on_thread<F: Send + 'static, T: Send + 'static>(
+        &self,
+        mut future: F,
+        poll: impl FnOnce(&mut F) -> Poll<T> + Send + 'static,
+    ) -> Result<Polled<F, T>> {
+        let audience = Audience::current();
+        let poll = move || match Audience::over(audience.as_ref(), || poll(&mut future)) {
+            Poll::Ready(outcome) => Polled::Ended(outcome),
+            Poll::Pending => Polled::Awaits(future),
+        };
+        self.threads.run(Some(self.runtime.clone()), poll).await
+    }
+
+    // A fiber can change threads, so the address of the thread-local must be found afresh.
+    #[inline(never)]
+    fn is_on_guests_thread(&self) -> bool {
+        QUEUE.get() == std::ptr::from_ref(self).addr() && self.has_guest_moved()
+    }
+
+    /// Whether the guest is on a method thread, or on its way there or back.
+    pub(super) fn has_guest_moved(&self) -> bool {
+        self.guest_has_moved.load(Relaxed)
+    }
+
+    /// For a guest that is about to call an import, within [`let_guest_move`].
+    pub(super) async fn move_guest_if_quicker(&self) {
+        if self.quick_methods.load(Relaxed) >= QUICK_METHODS && !self.is_on_guests_thread() {
+            self.guest_wants_to_move.store(true, Relaxed);
+            yield_once().await;
+        }
+    }
 }
 
-enum Polled {
-    Ended(Result<Payload>),
-    Awaits(Method),
+/// Polls a guest: here, and once on a method thread whenever it asks for that. `enter` polls it there.
+pub(super) async fn let_guest_move<T: Send + 'static>(
+    mut guest: BoxFuture<Result<T>>,
+    queue: impl Fn() -> Option<Arc<MethodQueue>>,
+    enter: impl Fn(&mut BoxFuture<Result<T>>) -> Poll<Result<T>> + Clone + Send + 'static,
+) -> Result<T> {
+    loop {
+        let ended_or_asked = poll_fn(|cx| match guest.as_mut().poll(cx) {
+            Poll::Ready(outcome) => Poll::Ready(Ok(outcome)),
+            Poll::Pending => queue()
+                .filter(|queue| queue.guest_wants_to_move.swap(false, Relaxed))
+                .map_or(Poll::Pending, |queue| Poll::Ready(Err(queue))),
+        });
+        let queue = match ended_or_asked.await {
+            Ok(outcome) => return outcome,
+            Err(queue) => queue,
+        };
+        queue.guest_has_moved.store(true, Relaxed);
+        let moved = scopeguard::guard((), |()| queue.guest_has_moved.store(false, Relaxed));
+        let (address, enter) = (Arc::as_ptr(&queue).addr(), enter.clone());
+        let poll = move |guest: &mut _| {
+            QUEUE.set(address);
+            let _here = scopeguard::guard((), |()| QUEUE.set(0));
+            enter(guest)
+        };
+        guest = match queue.poll_on_thread(guest, poll).await? {
+            Polled::Ended(outcome) => return outcome,
+            Polled::Awaits(guest) => guest,
+        };
+        drop(moved);
+        // Its slice may be over.
+        yield_once().await;
+    }
+}
+
+enum Polled<F, T> {
+    Ended(T),
+    Awaits(F),
 }
 
 #[derive(Default)]

@@ -155,12 +155,17 @@ impl IsolateState {
 
     /// Whether it has made a call that has not ended.
     pub fn has_calls_open(&self) -> bool {
-        !self.outbox.is_empty() || self.waits.is_in_import()
+        !self.outbox.is_empty() || self.waits.is_in_import() || self.has_moved()
+    }
+
+    /// Whether the guest is on a method thread, where it runs while its isolate is not being polled.
+    fn has_moved(&self) -> bool {
+        self.outbox.methods.get().is_some_and(|queue| queue.has_guest_moved())
     }
 
     /// Whether no call or message is open, in either direction.
     pub fn is_settled(&self) -> bool {
-        self.mailbox.is_settled() && self.outbox.is_empty()
+        self.outbox.is_empty() && self.mailbox.is_settled()
     }
 
     /// Cancels the guest's calls, and lets go of all that it held or had yet to read.

@@ -21,7 +21,6 @@ use wasmtime_wasi::p2::bindings::io::poll::{Host as _, HostPollable as _};
 use super::data::StoreData;
 use super::ticker::TICK;
 use super::{IsolateState, crash};
-use crate::wasi::Wasi;
 use crate::wasi::replace::{replace, wasi};
 
 /// A sample costs time and memory by the depth of the stack, which is the guest's choice.
@@ -165,7 +164,7 @@ async fn poll(
 ) -> wasmtime::Result<(Vec<u32>,)> {
     let looks = store.data().shared.mailbox.looks();
     let ready = loop {
-        let StoreData { wasi: Wasi { table, .. }, shared, .. } = store.data_mut();
+        let (table, shared) = store.data_mut().table_and_state();
         tokio::select! {
             biased;
             ready = table.poll(list.iter().map(again).collect()) => break ready?,
@@ -185,7 +184,7 @@ async fn block(
     pollable: Pollable,
 ) -> wasmtime::Result<()> {
     loop {
-        let StoreData { wasi: Wasi { table, .. }, shared, .. } = store.data_mut();
+        let (table, shared) = store.data_mut().table_and_state();
         tokio::select! {
             biased;
             ready = table.block(again(&pollable)) => return ready,

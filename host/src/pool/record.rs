@@ -35,6 +35,8 @@ struct Stopwatch {
     made: Instant,
     isolate: String,
     timing: Timing,
+    /// When the call started, until its first slice. That is timed from there.
+    started: Option<Instant>,
 }
 
 impl Record {
@@ -49,7 +51,7 @@ impl Record {
         audience.iter().filter(|_| permit.is_queued()).for_each(|it| it.emit(EventKind::Queued));
         let stopwatch = audience.map(|audience| {
             let (made, (isolate, timing)) = (Instant::now(), Default::default());
-            Box::new(Stopwatch { audience, made, isolate, timing })
+            Box::new(Stopwatch { audience, made, isolate, timing, started: None })
         });
         let Meters { queued, running, .. } = &*version.code.meters;
         let level = Level::of(if permit.is_queued() { queued } else { running }, 1);
@@ -82,18 +84,19 @@ impl Record {
     pub fn start(&mut self, isolate: &Isolate, started: Instant) {
         self.started = Some(started);
         self.wait.iter().for_each(|wait| wait.reaches(isolate.shared()));
-        if let Some(Stopwatch { audience, made, isolate: name, timing }) =
+        if let Some(Stopwatch { audience, made, isolate: name, timing, started: first }) =
             self.stopwatch.as_deref_mut()
         {
-            (timing.queueing, timing.instantiating) = (started - *made, started.elapsed());
-            *name = isolate.shared().relay_events(isolate.calls(), audience.clone()).to_string();
+            (timing.queueing, *first) = (started - *made, Some(started));
+            *name = isolate.shared().relay_events(isolate.calls(), audience.clone());
         }
     }
 
     /// Runs the guest for a slice, and times that.
     pub fn poll(&mut self, isolate: &mut Isolate, cx: &mut Context<'_>) -> Poll<Progress> {
         let Some(stopwatch) = &mut self.stopwatch else { return isolate.poll_function(cx) };
-        let (start, poll, end) = (Instant::now(), isolate.poll_function(cx), Instant::now());
+        let start = stopwatch.started.take().unwrap_or_else(Instant::now);
+        let (poll, end) = (isolate.poll_function(cx), Instant::now());
         let instantiated =
             isolate.shared().instantiated.get().map_or(end, |&at| at.clamp(start, end));
         stopwatch.timing.instantiating += instantiated - start;

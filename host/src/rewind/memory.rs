@@ -9,7 +9,7 @@ use std::ops::Range;
 use rustix::param::page_size;
 use wasmtime::{Result, Store};
 
-use super::image::MemoryImage;
+use super::image::{MemoryImage, is_zero};
 use super::pagemap::Pagemap;
 use super::raw::HostMemory;
 
@@ -49,7 +49,7 @@ impl RewindableMemory {
         let pages = missing / memory.page_size(&*store);
         memory.grow(&mut *store, pages)?;
         self.host.map(store, 0..memory.data_size(&*store), None)?;
-        if let Some((start, file)) = &image.data {
+        if let Some((start, file)) = &image.file {
             self.host.map(store, *start..start + file.bytes().len(), Some((file, 0)))?;
         }
         self.largest = image.size;
@@ -62,9 +62,12 @@ impl RewindableMemory {
         image: &MemoryImage,
         pagemap: Option<&Pagemap>,
     ) -> Result<()> {
+        let size = self.host.memory.data_size(&*store);
+        if size > self.largest {
+            self.largest = size;
+            self.host.set_apart(image.size..size);
+        }
         let bytes = self.host.memory.data_mut(&mut *store);
-        let size = bytes.len();
-        self.largest = self.largest.max(size);
         let is_smaller = 2 * (size - image.size) < self.largest - image.size;
         self.smaller_calls = if is_smaller { self.smaller_calls + 1 } else { 0 };
         let is_listed = pagemap.is_some_and(|pagemap| pagemap.find_dirty(bytes, &mut self.dirty));
@@ -97,11 +100,11 @@ impl RewindableMemory {
 fn overwrite(memory: &mut [u8], dirty: &[Range<usize>], image: &MemoryImage) -> usize {
     let (length, mut unchanged) = (page_size(), 0);
     for start in dirty.iter().flat_map(|range| range.clone().step_by(length)) {
-        let (page, original) = (&mut memory[start..][..length], image.page(start, length));
-        if page == original {
-            unchanged += 1;
-        } else {
-            page.copy_from_slice(original);
+        let page = &mut memory[start..][..length];
+        match image.page(start, length) {
+            Some(original) if page != original => page.copy_from_slice(original),
+            None if !is_zero(page) => page.fill(0),
+            _ => unchanged += 1,
         }
     }
     unchanged

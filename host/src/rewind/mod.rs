@@ -96,15 +96,15 @@ impl Parts {
         self.changes.iter().try_for_each(|global| global.set(&mut *store, Val::I32(0)))
     }
 
-    /// It takes the instance's handles away. One that had any is then fit only to be dropped.
+    /// It takes the instance's handles away, so one that had any is then fit only to be dropped. The
+    /// store's fuel must be set again.
     pub fn take_image<T: Send>(&self, store: &mut Store<T>) -> Result<Image> {
         let take = self.instance.get_typed_func::<(), Taken>(&mut *store, state::HANDLES)?;
         // The function is the host's own, and takes a few instructions.
-        let fuel = store.get_fuel().and_then(|fuel| store.set_fuel(u64::MAX).map(|()| fuel));
+        let _ = store.set_fuel(u64::MAX);
         store.set_epoch_deadline(u32::MAX.into());
         let taken = at_once(take.call_async(&mut *store, ()));
         store.set_epoch_deadline(1);
-        fuel.map_or(Ok(()), |fuel| store.set_fuel(fuel))?;
 
         let pagemap = self.engine.pagemap.as_ref();
         let memories = self.memories.iter().map(|memory| memory.image(store, pagemap));
@@ -128,8 +128,14 @@ impl Parts {
         let restore_handles =
             with_hooks(store, instance, move |cx| same.handles.restore(cx, limit))?;
         self.forget_changes(store)?;
+        self.set_globals(store, &image)?;
         let rewinder = Rewinder { parts: self, image, restore_handles };
-        rewinder.restore_globals_and_handles(store).map(|()| rewinder)
+        rewinder.rewind_handles(store).map(|()| rewinder)
+    }
+
+    fn set_globals<T>(&self, store: &mut Store<T>, image: &Image) -> Result<()> {
+        let mut globals = self.globals.iter().zip(&image.globals);
+        globals.try_for_each(|(global, value)| global.set(&mut *store, *value))
     }
 }
 
@@ -147,19 +153,17 @@ impl Rewinder {
         if store.gc_heap_capacity() > 0 { Err(Discard::GcHeap) } else { Ok(()) }
     }
 
-    /// After an error, the store must only be dropped.
-    pub fn rewind<T: Send>(&mut self, store: &mut Store<T>) -> Result<()> {
+    /// Puts its memories and globals back. After an error, the store must only be dropped.
+    pub fn rewind<T>(&mut self, store: &mut Store<T>) -> Result<()> {
         let Parts { memories, engine, .. } = &mut self.parts;
         for (memory, image) in memories.iter_mut().zip(&self.image.memories) {
             memory.restore(store, image, engine.pagemap.as_ref())?;
         }
-        self.restore_globals_and_handles(store)
+        self.parts.set_globals(store, &self.image)
     }
 
-    fn restore_globals_and_handles<T: Send>(&self, store: &mut Store<T>) -> Result<()> {
-        for (global, value) in self.parts.globals.iter().zip(&self.image.globals) {
-            global.set(&mut *store, *value)?;
-        }
+    /// The same for its handles, which takes a switch to the store's fiber.
+    pub fn rewind_handles<T: Send>(&self, store: &mut Store<T>) -> Result<()> {
         at_once(self.restore_handles.call_async(store, ()))
     }
 

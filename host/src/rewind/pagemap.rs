@@ -100,3 +100,23 @@ impl Pagemap {
 fn is_dirty(entry: u64) -> bool {
     entry & (PRESENT | SWAPPED) != 0 && entry & FILE == 0
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_is_dirty_in_memory_and_in_swap_unless_it_is_a_files() {
+        assert!(is_dirty(PRESENT) && is_dirty(SWAPPED));
+        assert!(!is_dirty(0) && !is_dirty(PRESENT | FILE));
+    }
+
+    #[test]
+    fn a_pagemap_that_a_fork_has_inherited_lists_nothing() {
+        let (mut pagemap, memory) = (Pagemap::open().unwrap(), vec![1; 3 * page_size()]);
+        let page = &memory[memory.as_ptr().align_offset(page_size())..][..page_size()];
+        assert!(pagemap.find_dirty(page, &mut Vec::new()));
+        pagemap.owner = rustix::process::getppid().unwrap();
+        assert!(!pagemap.find_dirty(page, &mut Vec::new()));
+    }
+}

@@ -197,6 +197,15 @@ impl HostMemory {
         Ok(())
     }
 
+    /// Keeps the kernel from joining these pages to the guard after them, only to split them off again
+    /// when the memory next grows. Any flag would do, and this one leaves them out of core dumps.
+    pub fn set_apart(&self, offsets: Range<usize>) {
+        // SAFETY: the range is this memory's, and nothing that a program can see changes.
+        let _ = unsafe {
+            mm::madvise(self.reservation.at(&offsets), offsets.len(), Advice::LinuxDontDump)
+        };
+    }
+
     /// Gives pages back to the system. They are then as they were mapped.
     pub fn release<T>(&self, store: &mut Store<T>, offsets: Range<usize>) -> Result<()> {
         assert_eq!(self.memory.data_ptr(store) as usize, self.reservation.base);

@@ -137,9 +137,11 @@ impl Level {
         Self { gauge: gauge.clone(), amount }
     }
 
-    pub fn raise(&mut self, amount: u64) {
-        self.gauge.increment(amount as f64);
-        self.amount += amount;
+    pub fn set(&mut self, amount: u64) {
+        if amount != self.amount {
+            self.gauge.increment(amount as f64 - self.amount as f64);
+            self.amount = amount;
+        }
     }
 }
 

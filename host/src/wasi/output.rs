@@ -6,13 +6,14 @@ use std::collections::VecDeque;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use isolatch_core::node::Printed;
 use isolatch_core::unstable::text::Escaped;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWrite;
 use tokio::sync::Notify;
@@ -39,7 +40,13 @@ pub enum Stream {
 }
 
 #[derive(Clone)]
-pub struct Output(Arc<Mutex<Capture>>);
+pub struct Output(Arc<Shared>);
+
+struct Shared {
+    capture: Mutex<Capture>,
+    /// Most calls print nothing, and each flushes several times. This spares them the lock.
+    has_printed: AtomicBool,
+}
 
 #[derive(Default)]
 struct Capture {
@@ -69,12 +76,16 @@ impl Output {
     pub fn new(guest: Arc<str>, limit: u64) -> Self {
         let mut capture = Capture::default();
         (capture.guest, capture.limit) = (guest, limit);
-        Self(Arc::new(Mutex::new(capture)))
+        Self(Arc::new(Shared { capture: Mutex::new(capture), has_printed: AtomicBool::new(false) }))
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Capture> {
+        self.0.capture.lock()
     }
 
     /// Starts afresh for a call.
     pub fn begin(&self, function: &Arc<str>) {
-        let mut capture = self.0.lock();
+        let mut capture = self.lock();
         capture.flush();
         capture.unfinished = Default::default();
         if !capture.function.as_ref().is_some_and(|last| Arc::ptr_eq(last, function)) {
@@ -87,12 +98,12 @@ impl Output {
 
     /// Keeps the end of output that goes elsewhere than the log, for errors.
     pub fn keep(&self, stream: Stream, bytes: &[u8]) {
-        self.0.lock().add_to_tail(stream, bytes);
+        self.lock().add_to_tail(stream, bytes);
     }
 
     /// What a guest that has crashed last said of why.
     pub fn take_cause(&self) -> Option<Cause> {
-        let mut capture = self.0.lock();
+        let mut capture = self.lock();
         capture.end_lines();
         capture.report.clear();
         cause::find(&String::from_utf8_lossy(capture.stderr.make_contiguous()))
@@ -100,7 +111,7 @@ impl Output {
 
     /// Counts bytes that are logged in another way, and says whether the limit allows them.
     pub fn allows(&self, bytes: usize) -> bool {
-        let mut capture = self.0.lock();
+        let mut capture = self.lock();
         capture.renew();
         capture.written = capture.written.saturating_add(bytes as u64);
         capture.written <= capture.limit
@@ -108,27 +119,29 @@ impl Output {
 
     /// Logs the lines that have not ended.
     pub fn flush(&self) {
-        self.0.lock().flush();
+        if self.0.has_printed.load(Ordering::Relaxed) {
+            self.lock().flush();
+        }
     }
 
     /// Makes the limit hold for each second, since a worker's output is no one call's.
     pub fn outlive_call(&self) {
-        self.0.lock().renewed = Some(Instant::now());
+        self.lock().renewed = Some(Instant::now());
     }
 
     /// The end of the output, as far as the limit lets it be shown.
     pub fn tail(&self) -> String {
-        let capture = &mut *self.0.lock();
+        let capture = &mut *self.lock();
         let tail = capture.tail.make_contiguous();
         String::from_utf8_lossy(utf8::suffix(tail, capture.limit as usize)).into_owned()
     }
 
     /// Waits for output past an offset, and gives what the tail still shows of it.
     pub async fn after(&self, offset: u64) -> Printed {
-        let grown = self.0.lock().grown.get_or_insert_default().clone();
+        let grown = self.lock().grown.get_or_insert_default().clone();
         loop {
             let more = grown.notified();
-            if let Some(printed) = self.0.lock().after(offset) {
+            if let Some(printed) = self.lock().after(offset) {
                 return printed;
             }
             more.await;
@@ -137,7 +150,7 @@ impl Output {
 
     /// Whether one of the last few lines starts with `words`, whatever the limit.
     pub fn ends_with_line(&self, words: &str) -> bool {
-        let mut capture = self.0.lock();
+        let mut capture = self.lock();
         let lines = capture.tail.make_contiguous().rsplit(|&byte| byte == b'\n');
         lines.take(4).any(|line| line.starts_with(words.as_bytes()))
     }
@@ -208,7 +221,6 @@ impl Capture {
     }
 
     fn flush(&mut self) {
-        // Each call flushes several times, and most print nothing.
         if self.printed > 0 {
             self.end_lines();
             self.log_report();
@@ -270,7 +282,8 @@ pub struct Pipe(Output, Stream);
 
 impl Pipe {
     fn put(&self, bytes: &[u8]) {
-        self.0.0.lock().write(self.1, bytes);
+        self.0.0.has_printed.store(true, Ordering::Relaxed);
+        self.0.lock().write(self.1, bytes);
     }
 }
 

@@ -114,7 +114,7 @@ impl Wasi {
     }
 
     /// Puts each at its place in a table that is empty.
-    pub fn restore(&mut self, KeptResources { all, places }: &KeptResources) -> Result<()> {
+    pub(super) fn restore(&mut self, KeptResources { all, places }: &KeptResources) -> Result<()> {
         // A new entry takes the place that was freed last.
         (0..*places).try_for_each(|_| self.table.push(()).map(drop))?;
         for &(place, kept) in all {

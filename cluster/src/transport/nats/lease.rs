@@ -12,7 +12,8 @@ use std::time::{Duration, Instant};
 use async_nats::Subscriber;
 use async_nats::jetstream::kv::{self, Operation};
 use futures::StreamExt;
-use futures::stream::BoxStream;
+use futures::future::BoxFuture;
+use futures::stream::{BoxStream, FuturesUnordered};
 use isolatch::unstable::bail;
 use isolatch::{Bytes, Result};
 use parking_lot::Mutex;
@@ -106,13 +107,14 @@ impl Leases {
         let last = last_revision(&self.roster).await?;
         Ok(notices(|notices| async move {
             let view = View { leases: self, me, notices, known: Mutex::default() };
-            tokio::select! {
-                biased;
-                () = view.renew(record, revision, since) => {}
-                () = view.follow_roster(last) => {}
-                () = view.check_leases() => {}
-                () = view.receive(packets) => {}
-            }
+            // Each has a waker of its own, so a packet does not poll them all.
+            let duties: [BoxFuture<'_, ()>; 4] = [
+                Box::pin(view.renew(record, revision, since)),
+                Box::pin(view.follow_roster(last)),
+                Box::pin(view.check_leases()),
+                Box::pin(view.receive(packets)),
+            ];
+            FuturesUnordered::from_iter(duties).next().await;
         }))
     }
 

@@ -1,7 +1,8 @@
 //! What a guest tells of its calls: events for their listeners, and records for the log.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::fmt::Write;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use isolatch_core::observe::EventKind;
@@ -30,8 +31,8 @@ pub struct Relays {
     any: AtomicBool,
     /// The scopes that they keep. It changes only under their lock.
     open: AtomicU64,
-    /// What events call the isolate, if it is no worker.
-    name: std::sync::OnceLock<Arc<str>>,
+    /// By which events know the isolate, if it is no worker.
+    number: OnceLock<u64>,
 }
 
 impl Relays {
@@ -80,22 +81,21 @@ impl Relays {
 
 impl IsolateState {
     /// Passes on the events of a call that the guest has yet to take. Gives the isolate's name.
-    pub fn relay_events(&self, call: u64, audience: Audience) -> Arc<str> {
+    pub fn relay_events(&self, call: u64, audience: Audience) -> String {
         static NEXT: AtomicU64 = AtomicU64::new(1);
         let guest = &self.policy.guest;
-        let name = match self.address.get() {
-            Some(address) => format!("{guest}, worker {address}").into(),
-            None => self
-                .relays
-                .name
-                .get_or_init(|| {
-                    format!("{guest}, isolate {}", NEXT.fetch_add(1, Ordering::Relaxed)).into()
-                })
-                .clone(),
+        let next = || NEXT.fetch_add(1, Ordering::Relaxed);
+        let mut name = String::with_capacity(guest.len() + 32);
+        name += guest;
+        let _ = match self.address.get() {
+            Some(address) => write!(name, ", worker {address}"),
+            // An instance that has been rewound is another isolate.
+            None if self.policy.pool.reuse == 1 => write!(name, ", isolate {}", next()),
+            None => write!(name, ", isolate {}", self.relays.number.get_or_init(next)),
         };
         self.relays.calls.lock().insert(
             call,
-            Box::new(Relay::new(audience, name.clone(), false, self.limits().events)),
+            Box::new(Relay::new(audience, name.as_str().into(), false, self.limits().events)),
         );
         self.relays.any.store(true, Ordering::Release);
         name

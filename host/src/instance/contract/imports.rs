@@ -22,13 +22,13 @@ use crate::wasi::replace::replace;
 const BYTES_PER_RECEIVE: usize = 1 << 20;
 
 pub fn add_to(linker: &mut Linker<StoreData>) -> Result<()> {
-    wit::add_to_linker::<_, HasSelf<_>>(linker, StoreData::for_import)?;
-    host::add_to_linker::<_, HasSelf<_>>(linker, StoreData::for_import)?;
+    wit::add_to_linker::<_, HasSelf<_>>(linker, StoreData::use_host)?;
+    host::add_to_linker::<_, HasSelf<_>>(linker, StoreData::use_host)?;
     // The bindings' version cannot reach the store, which holds the fuel.
     replace(linker, &contract_interface("host"), "receive", |it, name| {
         it.func_wrap(name, |mut store: StoreContextMut<'_, StoreData>, (): ()| {
             StoreData::refuel(&mut store)?;
-            Ok((host::Host::receive(store.data_mut().for_import())?,))
+            Ok((host::Host::receive(store.data_mut().use_host())?,))
         })
     })
 }
@@ -43,10 +43,19 @@ impl StoreData {
 
     /// That of a call which the guest makes, from this place in one of its own.
     pub fn context(&mut self, place: Option<wit::Place>) -> Result<Context> {
-        let environment = self.environment()?;
-        let caller = self.budget.caller(&self.shared, &*environment);
+        // Becoming a worker changes it.
+        let caller = match self.caller.clone().filter(|_| !self.shared.is_worker()) {
+            Some(caller) => caller,
+            None => {
+                let environment = self.environment()?;
+                Arc::new(self.budget.caller(&self.shared, &*environment))
+            }
+        };
+        if self.caller.is_none() {
+            self.caller = Some(caller.clone());
+        }
         let audience = self.shared.audience(place).as_ref().map(Audience::loosely);
-        Ok(Context { caller: Some(Arc::new(caller)), audience, is_handed_in: false })
+        Ok(Context { caller: Some(caller), audience, is_handed_in: false })
     }
 }
 
@@ -64,8 +73,9 @@ impl wit::HostHandle for StoreData {
 
 impl host::Host for StoreData {
     fn inbox(&mut self) -> Result<Resource<DynPollable>> {
-        let inbox = self.wasi.table.push(Inbox(self.shared.clone()))?;
-        wasmtime_wasi::p2::subscribe(&mut self.wasi.table, inbox)
+        let (table, shared) = self.table_and_state();
+        let inbox = table.push(Inbox(shared.clone()))?;
+        wasmtime_wasi::p2::subscribe(table, inbox)
     }
 
     fn receive(&mut self) -> Result<Vec<wit::Message>> {

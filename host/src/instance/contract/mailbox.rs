@@ -5,6 +5,8 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::future::poll_fn;
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Waker};
 
 use isolatch_core::Result;
@@ -86,7 +88,34 @@ impl Message {
 }
 
 #[derive(Default)]
-pub struct Mailbox(Mutex<Messages>);
+pub struct Mailbox {
+    messages: Mutex<Messages>,
+    /// Whether a message waits or a call is being served. Each call asks several times.
+    is_busy: AtomicBool,
+}
+
+/// Keeps [`Mailbox::is_busy`] true to the messages.
+struct Locked<'a>(MutexGuard<'a, Messages>, &'a AtomicBool);
+
+impl Deref for Locked<'_> {
+    type Target = Messages;
+
+    fn deref(&self) -> &Messages {
+        &self.0
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    fn deref_mut(&mut self) -> &mut Messages {
+        &mut self.0
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        self.1.store(!self.inbox.is_empty() || !self.serving.is_empty(), Ordering::Release);
+    }
+}
 
 #[derive(Default)]
 struct Messages {
@@ -132,7 +161,7 @@ impl Messages {
 }
 
 /// Gives the message back if the mailbox is closed.
-fn send(mut state: MutexGuard<'_, Messages>, message: Message) -> Option<Message> {
+fn send(mut state: Locked<'_>, message: Message) -> Option<Message> {
     if state.closed {
         return Some(message);
     }
@@ -144,18 +173,22 @@ fn send(mut state: MutexGuard<'_, Messages>, message: Message) -> Option<Message
 }
 
 impl Mailbox {
+    fn lock(&self) -> Locked<'_> {
+        Locked(self.messages.lock(), &self.is_busy)
+    }
+
     /// Gives the message back if the isolate is gone.
     pub fn send(&self, message: Message) -> Option<Message> {
-        send(self.0.lock(), message)
+        send(self.lock(), message)
     }
 
     /// Sends a message without waking the reader. It is for the isolate's owner, who polls next.
     pub fn push(&self, message: Message) {
-        self.0.lock().push(message);
+        self.lock().push(message);
     }
 
     pub fn take(&self) -> Option<Message> {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         state.looks += 1;
         let message = state.remove(0)?;
         state.resting = false;
@@ -165,7 +198,7 @@ impl Mailbox {
 
     /// What to enter the guest with, if there is any message.
     pub fn entry(&self) -> Option<Entry> {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         let Some(id) = state.inbox.front()?.call() else { return Some(Entry::Inbox) };
         state.looks += 1;
         state.resting = false;
@@ -175,7 +208,7 @@ impl Mailbox {
 
     /// Ready if there is a message.
     pub fn poll_inbox(&self, cx: &Context<'_>) -> Poll<()> {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         if !state.inbox.is_empty() {
             return Poll::Ready(());
         }
@@ -191,36 +224,36 @@ impl Mailbox {
 
         impl Drop for Listener<'_> {
             fn drop(&mut self) {
-                let mut state = self.0.0.lock();
+                let mut state = self.0.lock();
                 state.listeners -= 1;
                 state.looks += 1;
             }
         }
 
-        self.0.lock().listeners += 1;
+        self.lock().listeners += 1;
         let _listener = Listener(self);
         poll_fn(|cx| self.poll_inbox(cx)).await;
     }
 
     /// A number that changes when the guest looks at its inbox, or `None` while it waits on it.
     pub fn looks(&self) -> Option<u64> {
-        let state = self.0.lock();
+        let state = self.lock();
         (state.listeners == 0).then_some(state.looks)
     }
 
     pub fn set_resting(&self, resting: bool) {
-        self.0.lock().resting = resting;
+        self.lock().resting = resting;
     }
 
     /// Whether the guest stays inside `run` only for work that does not keep a worker alive.
     pub fn is_resting(&self) -> bool {
-        let state = self.0.lock();
+        let state = self.lock();
         state.resting && state.inbox.is_empty() && state.serving.is_empty()
     }
 
     /// Takes a call back, and says whether the guest had begun it and must be told.
     pub fn withdraw(&self, id: u64) -> bool {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         if state.serving.remove(&id) {
             send(state, Message::Cancel(id));
             return true;
@@ -231,79 +264,78 @@ impl Mailbox {
     }
 
     pub fn extract(&self, which: impl Fn(&Message) -> bool) -> Option<Message> {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         let position = state.inbox.iter().position(which)?;
         state.remove(position)
     }
 
     /// Takes the guest's answer to a call. One that is not awaited is dropped.
     pub fn answer(&self, id: u64, outcome: Result<Payload>) {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         if state.serving.remove(&id) {
             state.answers.push_back((id, outcome));
         }
     }
 
     pub fn take_answer(&self) -> Option<(u64, Result<Payload>)> {
-        self.0.lock().answers.pop_front()
+        self.lock().answers.pop_front()
     }
 
     pub fn take_answer_to(&self, id: u64) -> Option<Result<Payload>> {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         let position = state.answers.iter().position(|(to, _)| *to == id)?;
         state.answers.remove(position).map(|(_, outcome)| outcome)
     }
 
     /// The calls that the guest has begun and not answered. They are still known once it is gone.
     pub fn serving(&self) -> BTreeSet<u64> {
-        self.0.lock().serving.clone()
+        self.lock().serving.clone()
     }
 
     /// Notes an object that the guest has sent out. Gives how many it has out, and how many
     /// releases it has yet to read.
     pub fn offer(&self, object: u64) -> (usize, usize) {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         state.objects.insert(object);
         (state.objects.len(), state.releases)
     }
 
     /// Whether the guest is there, and has been told to drop this object.
     pub fn has_released(&self, object: u64) -> bool {
-        let state = self.0.lock();
+        let state = self.lock();
         !state.closed && !state.objects.contains(&object)
     }
 
     /// Tells the guest, once, that it can drop an object.
     pub fn release(&self, object: u64) {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         if state.objects.remove(&object) {
             send(state, Message::Release(object));
         }
     }
 
     pub fn release_all(&self) {
-        let objects = self.0.lock().objects.clone();
+        let objects = self.lock().objects.clone();
         objects.into_iter().for_each(|object| self.release(object));
     }
 
     pub fn load(&self) -> Load {
-        let state = self.0.lock();
+        let state = self.lock();
         Load { queued: state.queued, serving: state.serving.len(), objects: state.objects.len() }
     }
 
     /// Whether there is no message, and no object through which one could come.
     pub fn is_unreachable(&self) -> bool {
-        let state = self.0.lock();
+        let state = self.lock();
         state.inbox.is_empty() && state.objects.is_empty()
     }
 
     pub fn is_settled(&self) -> bool {
-        let state = self.0.lock();
-        state.inbox.is_empty() && state.serving.is_empty()
+        !self.is_busy.load(Ordering::Acquire)
     }
 
     pub fn close(&self) {
-        let mut state = self.0.lock();
+        let mut state = self.lock();
         let answered = state.answers.iter().map(|(id, _)| *id).collect::<Vec<_>>();
         let mut serving = std::mem::take(&mut state.serving);
         serving.extend(answered);

@@ -63,7 +63,11 @@ impl Route {
     ) -> BoxFuture<Result<Payload>> {
         let (isolate, (call, deadline)) = (data.shared.clone(), data.entered_with);
         let context = data.context(Some(Place { call, scope: 0 }));
+        let may_move = data.may_move;
         Box::pin(async move {
+            if let Some(queue) = isolate.outbox.methods.get().filter(|_| may_move) {
+                queue.move_guest_if_quicker().await;
+            }
             let context = context.map_err(|why| err!(Trap, "{why}"))?;
             let _blocked = isolate.waits.enter_import();
             let served = self.serve(&isolate, arguments, &context);

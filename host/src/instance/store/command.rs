@@ -5,11 +5,11 @@ use wasmtime::format_err;
 use wasmtime_wasi::I32Exit;
 
 use super::Instance;
-use crate::wasi::Launch;
+use crate::wasi::{HasWasi, Launch};
 
 impl Instance {
     pub(super) async fn run_command(&mut self, id: u64, launch: Launch) -> wasmtime::Result<()> {
-        let stdio = match self.data().wasi.launch(launch).await {
+        let stdio = match self.data().wasi().launch(launch).await {
             Ok(stdio) => stdio,
             Err(refusal) => {
                 self.answer(id, Err(refusal));

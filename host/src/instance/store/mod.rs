@@ -12,7 +12,7 @@ use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use isolatch_core::unstable::{BoxFuture, Payload};
@@ -27,6 +27,7 @@ use super::contract::{Arguments, Entry, Message, wit};
 use super::data::StoreData;
 use super::limiter::Limiter;
 use super::linked::{DESCRIBE, Linked, RUN};
+use super::methods::let_guest_move;
 use super::probe::Probe;
 use super::{Environment, IsolateState, crash};
 use crate::compile::Footprint;
@@ -36,6 +37,8 @@ use crate::wit::Converter;
 
 /// What the host may copy in one transfer beyond `limits.payload`, for the parts around a payload.
 const TRANSFER_SLACK: usize = 1 << 20;
+/// With a `limits.stack` of this, a guest leaves its imports as much as a thread has.
+const STACK_FOR_METHODS: u64 = 1 << 20;
 
 type Run = TypedFunc<(wit::Entry,), (Option<wit::Payload>,)>;
 
@@ -129,7 +132,7 @@ impl Instance {
         }
         let data = self.data();
         (data.limiter.limit, data.limiter.refused) = (budget.memory, false);
-        (data.budget, data.panic) = (budget, None);
+        (data.budget, data.caller, data.panic) = (budget, None, None);
         Ok(())
     }
 
@@ -145,13 +148,26 @@ impl Instance {
                 self.after(delivered)
             });
         };
-        let code = code.clone();
-        Box::pin(async move {
+        // A method that runs beside the guest has what is left of its fiber's stack.
+        let may_move = code.has_bound_imports()
+            && !self.speaks_contract
+            && code.policy.limits.stack >= STACK_FOR_METHODS
+            && !self.data().shared.is_worker();
+        self.data().may_move = may_move;
+        let (moving, code) =
+            (may_move.then(|| (code.clone(), self.data().shared.clone())), code.clone());
+        let turn: Turn = Box::pin(async move {
             #[expect(unsafe_code, reason = "a converter points to its store")]
             // SAFETY: the store is boxed, and the work has the only reference to it.
             let delivered = unsafe { converter.during(self.deliver_by_world(entry, &code)) }.await;
             self.after(delivered)
-        })
+        });
+        let Some((code, shared)) = moving else { return turn };
+        Box::pin(let_guest_move(
+            turn,
+            move || shared.outbox.methods.get().cloned(),
+            move |turn| enter(&code, turn.as_mut(), &mut Context::from_waker(Waker::noop())),
+        ))
     }
 
     fn after(mut self: Box<Self>, delivered: wasmtime::Result<()>) -> Result<Box<Self>> {
@@ -229,10 +245,10 @@ impl Instance {
 
     async fn instantiate(&mut self) -> wasmtime::Result<(component::Instance, Option<Run>)> {
         self.store.data_mut().limiter.charge_overhead(&self.footprint)?;
-        let instance = self.reservation.linked.pre.instantiate_async(&mut self.store).await?;
-        if let Some(rewinding) = self.reservation.rewinding.clone() {
-            self.start_from_image(instance, &rewinding)?;
-        }
+        let instance = match self.reservation.rewinding.clone() {
+            Some(rewinding) => self.instantiate_rewindable(&rewinding).await?,
+            None => self.reservation.linked.pre.instantiate_async(&mut self.store).await?,
+        };
         let linked = &self.reservation.linked;
         self.store.data().shared.instantiated.get_or_init(Instant::now);
         let run = self
@@ -246,16 +262,9 @@ impl Instance {
 fn new_data(code: &Code, linked: &Linked, environment: Option<Arc<dyn Environment>>) -> StoreData {
     let shared = Arc::new(IsolateState::new(code, linked.pre.component().clone(), environment));
     let shares = code.engines.settings.small_reservations.then(|| code.wasi.shares.clone());
-    StoreData {
-        budget: code.budget(),
-        limiter: Limiter::new(code.policy.limits.memory, shared.clone(), shares),
-        wasi: Wasi::new(code.wasi.clone(), shared.output.clone()),
-        panic: None,
-        wit: Default::default(),
-        entered_with: (0, None),
-        has_called_import: false,
-        shared,
-    }
+    let limiter = Limiter::new(code.policy.limits.memory, shared.clone(), shares);
+    let wasi = Wasi::new(code.wasi.clone(), shared.output.clone());
+    StoreData::new(shared, code.budget(), limiter, wasi)
 }
 
 /// Polls a future that runs guest code.

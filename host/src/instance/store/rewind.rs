@@ -11,7 +11,7 @@ use crate::instance::code::Code;
 use crate::instance::rewinding::{Rewinding, StartState};
 use crate::rewind::{Parts, Rewinder};
 use crate::stats::Discard;
-use crate::wasi::{KeptResources, descriptors};
+use crate::wasi::{HasWasi, KeptResources, descriptors};
 
 /// What an instance needs to be rewound.
 pub(super) struct Rewindable {
@@ -21,8 +21,22 @@ pub(super) struct Rewindable {
 }
 
 impl Instance {
+    /// Starting takes none of the call's fuel, since it would take none in a rewound instance.
+    pub(super) async fn instantiate_rewindable(
+        &mut self,
+        rewinding: &Rewinding,
+    ) -> wasmtime::Result<component::Instance> {
+        let fuel = self.data().budget.fuel;
+        // Here the guest's own code copies its data in.
+        let to_start = fuel.map(|fuel| fuel.saturating_add(self.footprint.initial));
+        to_start.map_or(Ok(()), |fuel| self.store.set_fuel(fuel))?;
+        let instance = rewinding.linked.pre.instantiate_async(&mut self.store).await?;
+        self.start_from_image(instance, rewinding)?;
+        fuel.map_or(Ok(()), |fuel| self.store.set_fuel(fuel)).map(|()| instance)
+    }
+
     /// Gives an instance whose start functions have just run the state that all of its calls will find.
-    pub(super) fn start_from_image(
+    fn start_from_image(
         &mut self,
         instance: component::Instance,
         rewinding: &Rewinding,
@@ -32,7 +46,7 @@ impl Instance {
             Some(Ok(start)) if rewinding.is_snapshot => (parts?, start),
             // This is the instance of which the snapshot will be taken. Each later one makes the same
             // changes to its tables as it starts, unless those depend on an import.
-            _ if rewinding.is_snapshot && self.data().has_called_import => return Ok(()),
+            _ if rewinding.is_snapshot && self.data().has_used_host() => return Ok(()),
             _ if rewinding.is_snapshot => return parts?.forget_changes(&mut self.store),
             _ => match self.start_state(parts, rewinding) {
                 Ok(found) => found,
@@ -45,7 +59,7 @@ impl Instance {
         let rewinder = parts.start_from(&mut self.store, start.image.clone())?;
         let data = self.data();
         if rewinding.is_snapshot {
-            data.wasi.renew(&start.resources)?;
+            data.restore(&start.resources)?;
         }
         let memory = data.shared.memory.load(Ordering::Relaxed);
         self.rewindable = Ok(Box::new(Rewindable { rewinder, memory }));
@@ -63,7 +77,7 @@ impl Instance {
         if self.data().limiter.refused {
             return Err(Discard::Start);
         }
-        if self.data().has_called_import || parts.has_handles {
+        if self.data().has_used_host() || parts.has_handles {
             return Err(Discard::Start).inspect_err(|&it| drop(rewinding.start.set(Err(it))));
         }
         if rewinding.start.get().is_none() {
@@ -80,7 +94,7 @@ impl Instance {
         resources: KeptResources,
     ) -> wasmtime::Result<StartState> {
         let image = Arc::new(parts.take_image(&mut self.store)?);
-        let _descriptors = descriptors::take(self.data().wasi.shares(), image.files())?;
+        let _descriptors = descriptors::take(self.data().wasi().shares(), image.files())?;
         Ok(StartState { image, resources, _descriptors })
     }
 
@@ -90,7 +104,7 @@ impl Instance {
         if !self.data().shared.handles.lock().is_empty() {
             return Err(left_open("a handle"));
         }
-        let resources = self.data().wasi.kept_resources().map_err(left_open)?;
+        let resources = self.data().wasi().kept_resources().map_err(left_open)?;
         let (instance, _) = self.started.expect("the init function has run");
         let parts = Parts::find(&mut self.store, instance, &rewinding.engine);
         let parts = parts.map_err(|why| format!("{why:#}"))?;
@@ -104,22 +118,33 @@ impl Instance {
     /// The guest must have returned. After an error, the instance must be dropped.
     pub fn rewind(&mut self, code: &Code, now: Instant) -> Result<(), Discard> {
         let Self { store, rewindable, reservation, .. } = self;
-        store.data_mut().wasi.check_closed()?;
+        if store.data().has_used_host() {
+            store.data_mut().wasi().check_closed()?;
+        }
         let Rewindable { rewinder, memory } = &mut **rewindable.as_mut().map_err(|&mut it| it)?;
         rewinder.check(store)?;
 
+        let failed = |why| unsupported(&code.policy.guest, &why);
+        rewinder.rewind(store).map_err(failed)?;
+
         let used = store.data_mut();
+        used.limiter.start_at(*memory);
+        // Without these, a guest can reach neither the host's side nor any table of handles.
+        let has_reached_out = used.has_used_host()
+            || used.shared.handles.lock().capacity() > 0
+            || code.footprint.resource_types > 0;
+        if !has_reached_out {
+            return Ok(());
+        }
         let mut new = new_data(code, &reservation.linked, used.shared.environment.clone());
         new.wit = used.wit.renewed();
-        new.limiter.charge(*memory);
+        new.limiter.start_at(*memory);
         new.shared.instantiated.get_or_init(|| now);
         *used = new;
-
-        let resources = code.start_state().map(|start| &start.resources);
-        rewinder
-            .rewind(store)
-            .and_then(|()| resources.map_or(Ok(()), |it| store.data_mut().wasi.restore(it)))
-            .map_err(|why| unsupported(&code.policy.guest, &why))
+        if let Some(start) = code.start_state().filter(|_| code.has_snapshot()) {
+            used.restore(&start.resources).map_err(failed)?;
+        }
+        rewinder.rewind_handles(store).map_err(failed)
     }
 
     /// The most bytes that it keeps from earlier calls, for later ones.
