@@ -34,6 +34,7 @@ mod packages;
 mod pool;
 mod process;
 mod profile;
+mod rewinding;
 mod shortening;
 mod spans;
 mod steps;

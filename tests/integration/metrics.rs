@@ -48,6 +48,25 @@ impl Scraper {
 }
 
 #[tokio::test]
+async fn rewinds_are_counted_and_so_are_discards_by_their_reason() {
+    let scraper = Scraper::new();
+    let _recorder = set_default_local_recorder(&scraper.0);
+    let (host, guest) = load(isolatch_guests::STATEFUL, |_| {}).await;
+    let mut memory = Vec::new();
+    for bytes in [0, 1 << 20, 0] {
+        guest.call::<u64>("fill", (bytes,)).await.unwrap();
+        at_rest(&host).await;
+        memory.push(scraper.get("memory_bytes"));
+    }
+    assert_eq!(memory, [memory[0]; 3]);
+    fails(guest.call::<()>("leave", ("panic",)).await, ErrorKind::Panic, &[]);
+    at_rest(&host).await;
+    assert_eq!([scraper.get("pool_rewinds_total"), scraper.get("pool_discards_total")], [3.0, 1.0]);
+    assert_eq!(scraper.series()[r#"pool_discards_total{guest="stateful",reason="trap"}"#], 1.0);
+    assert_eq!(scraper.get("memory_bytes"), 0.0);
+}
+
+#[tokio::test]
 async fn the_pools_gauges_follow_its_calls_and_come_back_to_zero() {
     let scraper = Scraper::new();
     let _recorder = set_default_local_recorder(&scraper.0);

@@ -27,8 +27,8 @@ pub struct StoreData {
     /// The call that the guest was last entered with, for which its imports are served. A worker's
     /// method has a deadline of its own.
     pub entered_with: (u64, Option<Deadline>),
-    /// Whether the guest has called an import, or anything has touched its WASI.
-    has_used_host: bool,
+    /// Counts the guest's calls to imports, and all else that touches its WASI.
+    host_uses: u64,
     /// Whether the guest may move to a method thread, until it next returns.
     pub may_move: bool,
     /// That of the calls which the guest makes within this budget, once it has made one.
@@ -37,7 +37,7 @@ pub struct StoreData {
 
 impl StoreData {
     pub fn new(shared: Arc<IsolateState>, budget: Budget, limiter: Limiter, wasi: Wasi) -> Self {
-        let (panic, wit, entered_with, has_used_host, may_move, caller) = Default::default();
+        let (panic, wit, entered_with, host_uses, may_move, caller) = Default::default();
         Self {
             shared,
             budget,
@@ -46,7 +46,7 @@ impl StoreData {
             panic,
             wit,
             entered_with,
-            has_used_host,
+            host_uses,
             may_move,
             caller,
         }
@@ -54,12 +54,12 @@ impl StoreData {
 
     /// Itself. Every import that is not WASI's comes through here.
     pub fn use_host(&mut self) -> &mut Self {
-        self.has_used_host = true;
+        self.host_uses += 1;
         self
     }
 
-    pub fn has_used_host(&self) -> bool {
-        self.has_used_host
+    pub fn host_uses(&self) -> u64 {
+        self.host_uses
     }
 
     /// Gives WASI a snapshot's resources, in place of all that it has.

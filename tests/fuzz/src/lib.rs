@@ -5,6 +5,7 @@ mod config;
 mod exported;
 mod guest;
 pub mod heap;
+pub mod rewind;
 mod smith;
 mod values;
 mod wit;
@@ -19,11 +20,12 @@ use tokio::runtime::{Builder, Runtime};
 pub type Target = fn(&[u8]);
 
 /// Each has a folder of its name in `seeds/`.
-pub const TARGETS: [(&str, Target); 7] = [
+pub const TARGETS: [(&str, Target); 8] = [
     ("cluster", cluster::try_packets),
     ("config", config::try_text),
     ("exported", exported::try_bytes),
     ("guest", guest::try_script),
+    ("rewind", rewind::try_calls),
     ("smith", smith::try_module),
     ("values", values::try_cbor),
     ("wit", wit::try_conversions),

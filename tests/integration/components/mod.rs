@@ -4,6 +4,7 @@ mod bindings;
 mod commands;
 mod crashes;
 mod http;
+mod import_runs;
 mod imports;
 mod inspect;
 mod resources;

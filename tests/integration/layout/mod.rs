@@ -44,6 +44,13 @@ fn first_column(heading: &str) -> Vec<String> {
 }
 
 #[test]
+fn rewinding_has_its_unsafe_code_in_one_file() {
+    let files = files_with(&["host"], "unsafe ");
+    let files: Vec<_> = files.iter().filter(|path| path.contains("rewind")).collect();
+    assert_eq!(files, ["host/src/rewind/raw.rs"]);
+}
+
+#[test]
 fn each_folder_of_the_host_uses_only_those_before_it() {
     let order = first_column("| In `host/src/`");
     let entries = fs::read_dir(root().join("host/src")).unwrap();

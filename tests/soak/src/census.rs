@@ -28,7 +28,7 @@ impl Census {
         cast.check_counter().await?;
         let in_pool = || {
             let stats = host.pool().stats();
-            (stats.running + stats.nested + stats.queued) as u64
+            (stats.running + stats.nested + stats.queued + stats.idle) as u64
         };
         // The one worker is the cast's counter.
         let is_busy = || in_pool() > 0 || gauges.read("workers") > 1 || cast.objects_alive() > 0;
@@ -46,7 +46,7 @@ impl Census {
         let resident = resident.ok_or("no RssAnon")?.trim_end_matches("kB").trim().parse()?;
         let mappings = fs::read_to_string("/proc/self/maps")?.lines().count() as u64;
         Ok(Self(vec![
-            ("Calls in the pool", in_pool(), 0),
+            ("Calls and idle instances", in_pool(), 0),
             ("Workers", gauges.read("workers"), 0),
             ("Handles in guests", gauges.read("handles"), 0),
             ("Host objects", cast.objects_alive() as u64, 0),

@@ -29,7 +29,7 @@ async fn main() -> Result<(), BoxError> {
     let gauges = Gauges::install()?;
     let mut config = Config::default();
     config.cache.directory = Some(Path::new(isolatch_guests::SUBJECT).with_file_name("cache"));
-    config.pool.size = Some(POOL_SIZE);
+    (config.pool.size, config.pool.idle_timeout) = (Some(POOL_SIZE), Duration::from_secs(1));
     let host = Host::new(config)?;
     let cast = Arc::new(Cast::load(&host).await?);
 

@@ -30,8 +30,10 @@ impl Instance {
         // Here the guest's own code copies its data in.
         let to_start = fuel.map(|fuel| fuel.saturating_add(self.footprint.initial));
         to_start.map_or(Ok(()), |fuel| self.store.set_fuel(fuel))?;
+        let host_uses = self.data().host_uses();
         let instance = rewinding.linked.pre.instantiate_async(&mut self.store).await?;
-        self.start_from_image(instance, rewinding)?;
+        let has_called_import = self.data().host_uses() > host_uses;
+        self.start_from_image(instance, has_called_import, rewinding)?;
         fuel.map_or(Ok(()), |fuel| self.store.set_fuel(fuel)).map(|()| instance)
     }
 
@@ -39,6 +41,7 @@ impl Instance {
     fn start_from_image(
         &mut self,
         instance: component::Instance,
+        has_called_import: bool,
         rewinding: &Rewinding,
     ) -> wasmtime::Result<()> {
         let parts = Parts::find(&mut self.store, instance, &rewinding.engine);
@@ -46,9 +49,9 @@ impl Instance {
             Some(Ok(start)) if rewinding.is_snapshot => (parts?, start),
             // This is the instance of which the snapshot will be taken. Each later one makes the same
             // changes to its tables as it starts, unless those depend on an import.
-            _ if rewinding.is_snapshot && self.data().has_used_host() => return Ok(()),
+            _ if rewinding.is_snapshot && has_called_import => return Ok(()),
             _ if rewinding.is_snapshot => return parts?.forget_changes(&mut self.store),
-            _ => match self.start_state(parts, rewinding) {
+            _ => match self.start_state(parts, has_called_import, rewinding) {
                 Ok(found) => found,
                 Err(reason) => {
                     self.rewindable = Err(reason);
@@ -70,6 +73,7 @@ impl Instance {
     fn start_state<'a>(
         &mut self,
         parts: wasmtime::Result<Parts>,
+        has_called_import: bool,
         rewinding: &'a Rewinding,
     ) -> Result<(Parts, &'a StartState), Discard> {
         let guest = self.data().shared.policy.guest.clone();
@@ -77,7 +81,7 @@ impl Instance {
         if self.data().limiter.refused {
             return Err(Discard::Start);
         }
-        if self.data().has_used_host() || parts.has_handles {
+        if has_called_import || parts.has_handles {
             return Err(Discard::Start).inspect_err(|&it| drop(rewinding.start.set(Err(it))));
         }
         if rewinding.start.get().is_none() {
@@ -118,7 +122,7 @@ impl Instance {
     /// The guest must have returned. After an error, the instance must be dropped.
     pub fn rewind(&mut self, code: &Code, now: Instant) -> Result<(), Discard> {
         let Self { store, rewindable, reservation, .. } = self;
-        if store.data().has_used_host() {
+        if store.data().host_uses() > 0 {
             store.data_mut().wasi().check_closed()?;
         }
         let Rewindable { rewinder, memory } = &mut **rewindable.as_mut().map_err(|&mut it| it)?;
@@ -130,7 +134,7 @@ impl Instance {
         let used = store.data_mut();
         used.limiter.start_at(*memory);
         // Without these, a guest can reach neither the host's side nor any table of handles.
-        let has_reached_out = used.has_used_host()
+        let has_reached_out = used.host_uses() > 0
             || used.shared.handles.lock().capacity() > 0
             || code.footprint.resource_types > 0;
         if !has_reached_out {
