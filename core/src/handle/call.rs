@@ -75,7 +75,7 @@ impl<R> Call<R> {
         self.tighten(CallLimits { timeout: Some(timeout), ..CallLimits::default() })
     }
 
-    /// Tightens `limits.memory` for a function, in bytes. The call then gets an instance of its own.
+    /// Tightens `limits.memory` for a function, in bytes. The call then shares its instance with no other.
     pub fn memory(self, bytes: u64) -> Self {
         self.tighten(CallLimits { memory: Some(bytes), ..CallLimits::default() })
     }

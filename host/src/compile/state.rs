@@ -17,13 +17,13 @@ use wasmparser::types::TypesRef;
 use wasmparser::{FunctionBody, Operator, Result, WasmModuleResources};
 
 /// How each name begins that is added.
-const RESERVED: &str = "isolatch-state";
+const RESERVED: &str = "isolatch-reserved";
 /// The global in which a module notes a [`Change`].
-pub const CHANGES: &str = "isolatch-state-changes";
+pub const CHANGES: &str = "isolatch-reserved-changes";
 /// The function, in the component and in its last core instance.
-pub const HANDLES: &str = "isolatch-state-handles";
+pub const HANDLES: &str = "isolatch-reserved-handles";
 /// The type of that function's result.
-const RESOURCE: &str = "isolatch-state-resource";
+const RESOURCE: &str = "isolatch-reserved-resource";
 
 /// The most modules, and the most instances, that a valid component has.
 const MOST_PARTS: u32 = 1000;

@@ -206,8 +206,9 @@ impl Code {
         self.rewinding.as_ref()?.start.get()?.as_ref().ok()
     }
 
-    pub fn has_init(&self) -> bool {
-        self.functions.init.is_some()
+    /// Whether the call is a command's, which runs no init function, though the guest has one.
+    pub fn skips_init(&self, arguments: &Arguments) -> bool {
+        self.functions.init.is_some() && matches!(arguments, Arguments::Command(_))
     }
 
     /// Checks a function's arguments, as far as that needs no instance.

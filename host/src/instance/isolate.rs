@@ -121,7 +121,11 @@ impl Isolate {
         };
         let snapshot = snapshot.map_err(|why| {
             let init = code.functions.init.map_or("", |init| code.functions[init].name());
-            err!(Load, "`pool.snapshot` cannot keep the state after `{init}`: {why}")
+            err!(
+                Load,
+                "`pool.snapshot` cannot keep the state of guest `{}` after `{init}`: {why}",
+                code.policy.guest
+            )
         })?;
         drop(rewinding.start.set(Ok(snapshot)));
         Ok(())

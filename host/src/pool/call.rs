@@ -136,7 +136,7 @@ impl Running {
         let deadline = budget.start(started);
         let is_reusable = version.code.is_standard(&budget) && !arguments.needs_own_instance();
         let after = match worker {
-            None if version.code.rewinds() => After::Rewind,
+            None if version.code.rewinds() && !version.code.skips_init(&arguments) => After::Rewind,
             None if is_reusable => After::Reuse,
             _ => After::Drop,
         };

@@ -98,27 +98,23 @@ impl Version {
 
     /// An idle instance if one will do, and otherwise a new one.
     pub(super) fn take_instance(&self, arguments: &Arguments, budget: Budget) -> Result<Isolate> {
-        if let Arguments::Command(_) = arguments {
-            return self.take_for_command(budget);
+        let (code, fits) = (&self.code, |isolate: &Isolate| isolate.fits(&budget));
+        // A command must not find what an init function or a ready instance has been allowed to see.
+        if code.skips_init(arguments) {
+            return Isolate::uninitialised(
+                code,
+                budget,
+                Allocation::Pooled,
+                self.environment.clone(),
+            );
         }
-        let idle = match self.code.policy.pool.reuse {
-            1 => self.idle.take(|isolate| isolate.fits(&budget)),
-            _ if arguments.needs_own_instance() || !self.code.is_standard(&budget) => None,
+        let idle = match code.policy.pool.reuse {
+            _ if matches!(arguments, Arguments::Command(_)) => self.idle.take_rewound(fits),
+            1 => self.idle.take(fits),
+            _ if arguments.needs_own_instance() || !code.is_standard(&budget) => None,
             _ => self.idle.take(|_| true),
         };
         match idle {
-            Some(mut isolate) => isolate.allow(budget).map(|()| isolate),
-            None => self.new_instance(budget),
-        }
-    }
-
-    /// A ready instance may have seen more than a command is to see, and so may an init function.
-    fn take_for_command(&self, budget: Budget) -> Result<Isolate> {
-        let (code, environment) = (&self.code, self.environment.clone());
-        if code.has_init() {
-            return Isolate::uninitialised(code, budget, Allocation::Pooled, environment);
-        }
-        match self.idle.take_rewound(|isolate| isolate.fits(&budget)) {
             Some(mut isolate) => isolate.allow(budget).map(|()| isolate),
             None => self.new_instance(budget),
         }

@@ -88,6 +88,12 @@ impl RewindableMemory {
         self.kept
     }
 
+    /// Gives back the pages past its end, and leaves what the guest can see as it is.
+    pub fn release_unused<T>(&self, store: &mut Store<T>) -> Result<()> {
+        let size = self.host.memory.data_size(&*store);
+        Ok(self.host.release(store, size..self.largest.max(size))?)
+    }
+
     /// Gives back every page of its own.
     pub fn release<T>(&mut self, store: &mut Store<T>, image: &MemoryImage) -> Result<()> {
         self.host.release(store, 0..self.largest)?;

@@ -167,6 +167,11 @@ impl Rewinder {
         at_once(self.restore_handles.call_async(store, ()))
     }
 
+    /// For an instance that will not be rewound again: gives back what only earlier calls used.
+    pub fn finish<T>(self, store: &mut Store<T>) -> Result<()> {
+        self.parts.memories.iter().try_for_each(|memory| memory.release_unused(store))
+    }
+
     /// The most bytes that a rewound instance keeps for its next call.
     pub fn kept(&self) -> usize {
         self.parts.memories.iter().map(RewindableMemory::kept).sum()

@@ -47,7 +47,7 @@ reasons! {
     Segment = "segment",
     /// The guest used the garbage-collected heap, as throwing an exception does.
     GcHeap = "gc_heap",
-    /// The guest's start function calls an import, which may answer differently each time.
+    /// The guest's start function called an import, kept a resource or was refused memory.
     Start = "start",
     /// The pool had no room for another idle instance.
     Full = "full",

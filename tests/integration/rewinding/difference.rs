@@ -46,7 +46,7 @@ fn random_modules_see_in_a_rewound_instance_what_they_see_in_a_new_one() {
         rewind::try_calls(&input);
     }
     println!("{} rewinds", rewind::rewinds());
-    assert!(rewind::rewinds() > 300);
+    assert!(rewind::rewinds() > 200);
 }
 
 #[tokio::test]
@@ -159,14 +159,14 @@ async fn a_guest_cannot_take_the_names_that_expose_its_state() {
     let (host, guest) = hostile(|_| {}).await;
     let names: Vec<_> = guest.functions().iter().map(|it| it.name().to_owned()).collect();
     assert_eq!(names, ["step", "run", "hold", "load", "copy", "send"]);
-    fails(guest.call::<()>("isolatch-state-handles", ()).await, ErrorKind::NotFound, &[]);
+    fails(guest.call::<()>("isolatch-reserved-handles", ()).await, ErrorKind::NotFound, &[]);
 
-    let core = r#"(component (core module (func (export "isolatch-state-handles"))))"#;
-    let outer = r#"(component (type $t u8) (export "ISOLATCH-STATE-handles" (type $t)))"#;
+    let core = r#"(component (core module (func (export "isolatch-reserved-handles"))))"#;
+    let outer = r#"(component (type $t u8) (export "ISOLATCH-RESERVED-handles" (type $t)))"#;
     for text in [core, outer] {
-        fails(host.load(component(text)).await, ErrorKind::Load, &["`isolatch-state`"]);
+        fails(host.load(component(text)).await, ErrorKind::Load, &["`isolatch-reserved`"]);
     }
     let alias = r#"(component (core module $M (memory 1)) (core instance $m (instantiate $M))
-        (alias core export $m "isolatch-state-0" (core memory)))"#;
-    fails(host.load(component(alias)).await, ErrorKind::Load, &["isolatch-state-0"]);
+        (alias core export $m "isolatch-reserved-0" (core memory)))"#;
+    fails(host.load(component(alias)).await, ErrorKind::Load, &["isolatch-reserved-0"]);
 }

@@ -5,6 +5,7 @@
 use std::time::Duration;
 use std::{fs, io, mem};
 
+use isolatch::pool::Discard;
 use isolatch::{Guest, Handle, Result, interface};
 
 use super::difference::check_every_undone_change;
@@ -103,22 +104,23 @@ impl Hook for fn() {
 async fn check_rewind_after(hook: fn()) {
     let (host, guest, _data) = stateful(|_| {}).await;
     let hash = async || guest.call::<u64>("hash_memory", (100,)).await.unwrap();
-    let new = hash().await;
-    for _ in 0..3 {
-        guest.call::<()>("fill_and_run", (4 << 20, Handle::<dyn Hook>::new(hook))).await.unwrap();
-        assert_eq!(hash().await, new);
-    }
-    assert_eq!(counts(&host).await, (7, vec![]));
+    // This comes first. After reading all of its memory, a guest has its pages given back unseen.
+    guest.call::<()>("fill_and_run", (4 << 20, Handle::<dyn Hook>::new(hook))).await.unwrap();
+    let rewound = hash().await;
+    guest.call::<()>("leave", ("panic",)).await.unwrap_err();
+    assert_eq!(rewound, hash().await);
+    assert_eq!(counts(&host).await, (3, vec![(Discard::Trap, 1)]));
 }
 
 /// It asks for the guest's image, and what it has grown into, to be swapped out.
 fn swap_out() {
     let maps = fs::read_to_string("/proc/self/maps").unwrap();
-    let image =
-        maps.lines().find(|it| it.contains("rw-p") && it.contains("isolatch-image")).unwrap();
-    let start = usize::from_str_radix(image.split('-').next().unwrap(), 16).unwrap();
-    // SAFETY: it changes no contents.
-    assert_eq!(unsafe { libc::madvise(start as *mut _, 16 << 20, libc::MADV_PAGEOUT) }, 0);
+    for image in maps.lines().filter(|it| it.contains("rw-p") && it.contains("isolatch-image")) {
+        let start = usize::from_str_radix(image.split('-').next().unwrap(), 16).unwrap();
+        // SAFETY: it changes no contents.
+        assert_eq!(unsafe { libc::madvise(start as *mut _, 16 << 20, libc::MADV_PAGEOUT) }, 0);
+    }
+    assert!(maps.contains("isolatch-image"));
     let has_swap = fs::read_to_string("/proc/swaps").is_ok_and(|it| it.lines().count() > 1);
     println!("{} bytes are swapped out", status("VmSwap:"));
     assert!(status("VmSwap:") > 0 || !has_swap);
@@ -215,4 +217,17 @@ async fn without_the_scan_or_any_pagemap_instances_are_still_rewound() {
     let (before, pages) = (resident(), guest.call::<u64>("fill", (LARGE,)).await.unwrap());
     assert!(resident() < before - LARGE / 2);
     assert_eq!(guest.call::<u64>("fill", (0,)).await.unwrap(), pages);
+}
+
+#[tokio::test]
+async fn a_worker_does_not_keep_the_pages_of_an_earlier_call() {
+    if !in_its_own_process("true") {
+        return;
+    }
+    let (_, guest, _data) = stateful(|_| {}).await;
+    let before = resident();
+    guest.call::<u64>("fill", (LARGE,)).await.unwrap();
+    let object: Handle<dyn Hook> = guest.call("object", ()).await.unwrap();
+    object.run().await.unwrap();
+    assert!(resident() < before + LARGE / 10);
 }

@@ -171,10 +171,9 @@ impl Instance {
     }
 
     fn after(mut self: Box<Self>, delivered: wasmtime::Result<()>) -> Result<Box<Self>> {
-        match delivered {
-            Ok(()) => Ok(self),
-            Err(cause) => Err(crash::explain(&cause, self.data())),
-        }
+        delivered.map_err(|cause| crash::explain(&cause, self.data()))?;
+        self.stop_rewinding_worker();
+        Ok(self)
     }
 
     fn converter(&mut self, code: &Code) -> Option<Converter> {

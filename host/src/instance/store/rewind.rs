@@ -151,6 +151,16 @@ impl Instance {
         rewinder.rewind_handles(store).map_err(failed)
     }
 
+    /// A worker is never rewound, so it need keep no pages for that.
+    pub(super) fn stop_rewinding_worker(&mut self) {
+        if self.store.data().shared.is_worker()
+            && let Ok(rewindable) = std::mem::replace(&mut self.rewindable, Err(Discard::Worker))
+        {
+            // If that fails, the pages only stay.
+            let _ = rewindable.rewinder.finish(&mut self.store);
+        }
+    }
+
     /// The most bytes that it keeps from earlier calls, for later ones.
     pub fn kept_memory(&self) -> usize {
         self.rewindable.as_ref().map_or(0, |it| it.rewinder.kept())
