@@ -28,6 +28,8 @@ use crate::wit::{self, Object, World};
 const MAPPINGS_IN_SLOT: usize = 4;
 /// For each memory of any other instance, with its stack.
 const MAPPINGS_UNPOOLED: usize = 7;
+/// The same with the pages that a rewound instance keeps past its end, and the zeros after its image.
+const MAPPINGS_REWINDABLE: usize = 9;
 
 pub struct Code {
     pub policy: Arc<Policy>,
@@ -278,7 +280,11 @@ impl Code {
         let Footprint { memories, tables, .. } = self.footprint;
         let rewinding = self.rewinding.as_ref().filter(|it| it.obstacle().is_none());
         if let Some(rewinding) = rewinding.filter(|_| allocation == Allocation::Rewindable) {
-            let room = self.reserve_unpooled(rewinding.linked.clone(), asked_by_guest);
+            let room = self.reserve_unpooled(
+                rewinding.linked.clone(),
+                MAPPINGS_REWINDABLE,
+                asked_by_guest,
+            );
             if room.is_ok() || rewinding.is_snapshot {
                 return Ok(Reservation { rewinding: Some(rewinding.clone()), ..room? });
             }
@@ -287,7 +293,7 @@ impl Code {
         let pooled = pooled.zip(self.engines.pooled.as_ref());
         let claim = pooled.and_then(|(linked, pool)| Some((linked, pool.claim(memories, tables)?)));
         let Some((linked, slot)) = claim else {
-            return self.reserve_unpooled(self.unpooled()?, asked_by_guest);
+            return self.reserve_unpooled(self.unpooled()?, MAPPINGS_UNPOOLED, asked_by_guest);
         };
         let _mappings =
             Held::by_host(Resource::Mappings, memories.max(1) as usize * MAPPINGS_IN_SLOT)?;
@@ -295,13 +301,25 @@ impl Code {
         Ok(Reservation { linked, rewinding: None, _slot, _mappings, _address_space: None })
     }
 
-    fn reserve_unpooled(&self, linked: Arc<Linked>, asked_by_guest: bool) -> Result<Reservation> {
+    /// Whether the guest's share has room for a spawned worker's instance.
+    pub fn has_room_for_worker(&self, budget: &Budget) -> bool {
+        let allocation =
+            if self.has_snapshot() { Allocation::Rewindable } else { Allocation::OnDemand };
+        self.reserve(allocation, budget.is_nested).is_ok()
+    }
+
+    fn reserve_unpooled(
+        &self,
+        linked: Arc<Linked>,
+        mappings: usize,
+        asked_by_guest: bool,
+    ) -> Result<Reservation> {
         let memories = self.footprint.memories.max(1) as usize;
         let share = shares::share_for_instances(memories, asked_by_guest);
         let settings = self.engines.settings;
         let bytes = memories * settings.address_space_of_memory() + settings.native_stack();
         let shares = &self.wasi.shares;
-        let _mappings = shares.take(Resource::Mappings, memories * MAPPINGS_UNPOOLED, share)?;
+        let _mappings = shares.take(Resource::Mappings, memories * mappings, share)?;
         let _address_space = Some(shares.take(Resource::AddressSpace, bytes, share)?);
         Ok(Reservation { linked, rewinding: None, _slot: None, _mappings, _address_space })
     }

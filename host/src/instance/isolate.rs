@@ -112,7 +112,7 @@ impl Isolate {
         let mut isolate = isolate.prepare().await?;
         let is_idle = isolate.is_idle();
         let snapshot = match std::mem::replace(&mut isolate.phase, Phase::Gone) {
-            Phase::Idle(instance) if is_idle => instance.into_snapshot(rewinding),
+            Phase::Idle(instance) if is_idle => instance.into_snapshot(rewinding).await,
             Phase::Crashed(error) => return Err(isolate.with_output(error)),
             _ if isolate.shared.is_worker() => {
                 Err("it leaves a handle to one of its objects open".into())

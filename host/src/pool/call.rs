@@ -10,12 +10,11 @@ use isolatch_core::{Error, ErrorKind, Result, err};
 use scopeguard::{ScopeGuard, guard};
 
 use super::admission::Permit;
+use super::idle::LITTLE_MEMORY;
 use super::record::Record;
 use super::version::Version;
 use super::{Pool, batch, reply};
-use crate::instance::{
-    Allocation, Arguments, Budget, Callee, Caller, Isolate, IsolateState, Progress,
-};
+use crate::instance::{Arguments, Budget, Callee, Caller, Isolate, IsolateState, Progress};
 use crate::limits::Deadline;
 use crate::stats::Discard;
 
@@ -144,13 +143,7 @@ impl Running {
             None => version.take_instance(&arguments, budget),
             Some(register) => {
                 budget.reset_nesting();
-                Isolate::new(
-                    &version.code,
-                    budget,
-                    Allocation::OnDemand,
-                    version.environment.clone(),
-                )
-                .and_then(|isolate| register(isolate.shared()).map(|()| isolate))
+                version.new_worker(budget).and_then(|it| register(it.shared()).map(|()| it))
             }
         };
         let mut isolate = isolate.map_err(|error| record.fail(error))?;
@@ -191,18 +184,25 @@ impl Running {
         self.isolate.shared().relays.end(self.isolate.calls());
         let now = Instant::now();
         let outcome = self.end(self.deadline.enforce(now, outcome), now);
-        let (is_in_time, idle) = (now < self.deadline.at, &self.record.version.idle);
+        let is_in_time = now < self.deadline.at;
         match self.after {
-            After::Rewind if is_in_time => {
-                let rewound =
-                    self.isolate.rewind(now).and_then(|()| idle.put_rewound(self.isolate, now));
-                self.record.note_rewind(rewound);
-            }
-            After::Rewind => self.record.note_rewind(Err(Discard::Timeout)),
-            _ if is_clean && is_in_time => idle.put(self.isolate, now),
+            After::Rewind if is_in_time => self.rewind(now),
+            After::Rewind => self.discard(Discard::Timeout),
+            _ if is_clean && is_in_time => self.record.version.idle.put(self.isolate, now),
             _ => {}
         }
         outcome
+    }
+
+    fn rewind(mut self, ended: Instant) {
+        let (Record { version, function, .. }, isolate) = (&*self.record, &mut self.isolate);
+        let rewound = isolate.rewind(ended);
+        // Looking through the pages of an earlier call holds up the thread, however quick this one was.
+        if isolate.kept_memory() >= LITTLE_MEMORY {
+            version.speeds[*function].note_slowness(ended.elapsed());
+        }
+        let rewound = rewound.and_then(|()| version.idle.put_rewound(self.isolate, ended));
+        self.record.note_rewind(rewound);
     }
 
     /// Ends the call with an error. A guest that can clean up keeps its slot for `limits.grace`,

@@ -18,7 +18,7 @@ const SPARE: usize = 32;
 /// The same for all guests together. Each takes mappings that workers could use.
 const SPARE_IN_POOL: usize = 256;
 /// An instance that keeps fewer bytes than this is not counted in [`IdleTotals::kept_memory`].
-const LITTLE_MEMORY: usize = 1 << 20;
+pub const LITTLE_MEMORY: usize = 1 << 20;
 /// How far back to look for an instance that this thread used last.
 const SEARCHED: usize = 16;
 
@@ -98,6 +98,11 @@ impl IdleInstances {
     pub fn take_rewound(&self, suits: impl Fn(&Isolate) -> bool) -> Option<Isolate> {
         let idle = take(&mut self.state.lock().rewound, &self.totals.rewound, suits);
         idle.map(|idle| idle.isolate)
+    }
+
+    pub fn drop_rewound(&self) {
+        let rewound = std::mem::take(&mut self.state.lock().rewound);
+        self.totals.rewound.fetch_sub(rewound.len(), Relaxed);
     }
 
     /// Keeps the isolate if it has calls left to serve and there is room.

@@ -41,6 +41,13 @@ impl CallSpeed {
         self.is_trivial.load(Relaxed)
     }
 
+    /// Notes that a call held its thread for so much longer than it ran.
+    pub fn note_slowness(&self, more: Duration) {
+        if more >= SLOW {
+            self.late_allowed.store(0, Relaxed);
+        }
+    }
+
     /// Notes how long a call took. Another thread would copy its `bytes` no faster.
     pub fn note(&self, took: Duration, bytes: usize) {
         let before = self.late_allowed.load(Relaxed);
@@ -74,6 +81,10 @@ mod tests {
         assert!(
             after(&[10, 90, 90], 0) && after(&[10, 90, 90, 10, 90], 0) && after(&[200], 1 << 20)
         );
+        let speed = CallSpeed::default();
+        speed.note(Duration::ZERO, 0);
+        speed.note_slowness(SLOW);
+        assert!(!speed.is_quick());
         assert!(!after(&[], 0) && !after(&[90], 0));
         assert!(!after(&[10, 90, 90, 90], 0) && !after(&[10, 1000], 0));
     }

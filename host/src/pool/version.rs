@@ -120,6 +120,14 @@ impl Version {
         }
     }
 
+    /// Rewound instances give way to it, since they hold some of the guest's share.
+    pub(super) fn new_worker(&self, budget: Budget) -> Result<Isolate> {
+        if !self.code.has_room_for_worker(&budget) {
+            self.idle.drop_rewound();
+        }
+        Isolate::new(&self.code, budget, Allocation::OnDemand, self.environment.clone())
+    }
+
     fn new_instance(&self, budget: Budget) -> Result<Isolate> {
         Isolate::new(&self.code, budget, self.discards.allocation(), self.environment.clone())
     }

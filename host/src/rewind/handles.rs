@@ -59,6 +59,10 @@ pub(super) fn any<T>(cx: &mut LowerContext<'_, T>) -> bool {
 }
 
 impl HandleImage {
+    pub(super) fn is_empty(&self) -> bool {
+        self.handles.is_empty()
+    }
+
     /// `types` are all those of one of the component's instances, each of which has one table.
     fn take_table(
         &mut self,

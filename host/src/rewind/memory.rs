@@ -62,12 +62,9 @@ impl RewindableMemory {
         image: &MemoryImage,
         pagemap: Option<&Pagemap>,
     ) -> Result<()> {
-        let size = self.host.memory.data_size(&*store);
-        if size > self.largest {
-            self.largest = size;
-            self.host.set_apart(image.size..size);
-        }
         let bytes = self.host.memory.data_mut(&mut *store);
+        let size = bytes.len();
+        self.largest = self.largest.max(size);
         let is_smaller = 2 * (size - image.size) < self.largest - image.size;
         self.smaller_calls = if is_smaller { self.smaller_calls + 1 } else { 0 };
         let is_listed = pagemap.is_some_and(|pagemap| pagemap.find_dirty(bytes, &mut self.dirty));

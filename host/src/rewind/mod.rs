@@ -162,7 +162,12 @@ impl Rewinder {
         self.parts.set_globals(store, &self.image)
     }
 
-    /// The same for its handles, which takes a switch to the store's fiber.
+    /// Whether a rewound instance holds any.
+    pub fn starts_with_handles(&self) -> bool {
+        !self.image.handles.is_empty()
+    }
+
+    /// Puts its handles back, which takes a switch to the store's fiber.
     pub fn rewind_handles<T: Send>(&self, store: &mut Store<T>) -> Result<()> {
         at_once(self.restore_handles.call_async(store, ()))
     }

@@ -60,6 +60,8 @@ struct Reservation {
     base: usize,
     capacity: usize,
     size: AtomicUsize,
+    /// The largest that it has been.
+    largest: AtomicUsize,
     all: Arc<Mutex<BTreeMap<usize, Weak<Self>>>>,
     _with_guards: Mapping,
 }
@@ -76,6 +78,12 @@ impl Reservation {
             old if old <= size => (old..size, MprotectFlags::READ | MprotectFlags::WRITE),
             old => (size..old, MprotectFlags::empty()),
         };
+        if size > self.largest.fetch_max(size, Relaxed) {
+            // A flag keeps the kernel from joining these pages to the guard after them, only to split
+            // them off at each growth. It must come before any write, or each would stay a mapping.
+            // SAFETY: the range is within the reservation, and is only left out of core dumps.
+            let _ = unsafe { mm::madvise(self.at(&changed), changed.len(), Advice::LinuxDontDump) };
+        }
         // SAFETY: the range is within the reservation, and the caller promises the rest.
         unsafe { mm::mprotect(self.at(&changed), changed.len(), access)? };
         self.size.store(size, Relaxed);
@@ -127,8 +135,14 @@ impl HostMemories {
         let (base, _with_guards) =
             (at as usize + guard, Mapping(at as usize..at as usize + length));
         let all = self.0.clone();
-        let reservation =
-            Arc::new(Reservation { base, capacity, size: 0.into(), all, _with_guards });
+        let reservation = Arc::new(Reservation {
+            base,
+            capacity,
+            size: 0.into(),
+            largest: 0.into(),
+            all,
+            _with_guards,
+        });
         reservation.resize(size)?;
         self.0.lock().insert(base, Arc::downgrade(&reservation));
         Ok(Reserved(reservation))
@@ -195,15 +209,6 @@ impl HostMemory {
             let _ = mm::madvise(at, length, Advice::LinuxNoHugepage);
         }
         Ok(())
-    }
-
-    /// Keeps the kernel from joining these pages to the guard after them, only to split them off again
-    /// when the memory next grows. Any flag would do, and this one leaves them out of core dumps.
-    pub fn set_apart(&self, offsets: Range<usize>) {
-        // SAFETY: the range is this memory's, and nothing that a program can see changes.
-        let _ = unsafe {
-            mm::madvise(self.reservation.at(&offsets), offsets.len(), Advice::LinuxDontDump)
-        };
     }
 
     /// Gives pages back to the system. They are then as they were mapped.

@@ -20,6 +20,7 @@ use wasmtime_wasi::sockets::WasiSocketsView;
 use super::replace::{replace, wasi};
 use super::{HasWasi, Wasi};
 use crate::limits::shares::{self, Held, Shares};
+use crate::stats::Discard;
 
 /// In percent, unless `limits.share` is set.
 const SHARE: usize = 75;
@@ -33,17 +34,21 @@ static FILES: Mutex<Vec<(Weak<File>, Held)>> = Mutex::new(Vec::new());
 pub struct Descriptors {
     /// By their places in the resource table.
     sockets: BTreeMap<u32, Held>,
-    pub(super) has_opened_files: bool,
+    /// All that it has opened, until there is no room for the closed ones.
+    files: Vec<Weak<File>>,
     has_warned: bool,
 }
 
-impl Descriptors {
-    pub(super) fn has_sockets(&self) -> bool {
-        !self.sockets.is_empty()
-    }
-}
-
 impl Wasi {
+    /// Fails if the guest has a file or a socket open.
+    pub fn check_closed(&self) -> Result<(), Discard> {
+        let Descriptors { sockets, files, .. } = &self.descriptors;
+        if !sockets.is_empty() {
+            return Err(Discard::Socket);
+        }
+        if files.iter().any(|file| file.strong_count() > 0) { Err(Discard::File) } else { Ok(()) }
+    }
+
     /// Gives `None` past the guest's share.
     pub(super) fn take_descriptors(&mut self, count: usize) -> Option<Held> {
         let taken = take(&self.guest.shares, count);
@@ -101,7 +106,6 @@ async fn open(
 ) -> Result<(Result<Resource<Descriptor>, files::ErrorCode>,)> {
     let wasi = store.data_mut().wasi();
     let Some(held) = wasi.take_descriptors(1) else { return Ok((Err(files::ErrorCode::Quota),)) };
-    wasi.descriptors.has_opened_files = true;
     let mut filesystem = wasi.filesystem();
     let opened = match filesystem.open_at(directory, path_flags, path, open_flags, flags).await {
         Ok(opened) => opened,
@@ -111,6 +115,11 @@ async fn open(
         Descriptor::File(it) => &it.file,
         Descriptor::Dir(it) => &it.dir,
     };
+    let own = &mut wasi.descriptors.files;
+    if own.len() == own.capacity() {
+        own.retain(|file| file.strong_count() > 0);
+    }
+    own.push(Arc::downgrade(file));
     let mut files = FILES.lock();
     if files.len() == files.capacity() {
         forget_closed_files(&mut files);

@@ -1,4 +1,4 @@
-//! The resources that a guest holds when a call ends, and making them again for a snapshot.
+//! The resources that an init function leaves, and making them again in each instance of its snapshot.
 //!
 //! Libraries keep some for good: the standard streams, the granted directories, and pollables of
 //! those or of timers that have run out. These have no state, so new ones will do as well.
@@ -6,8 +6,9 @@
 use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures::FutureExt;
+use tokio::time::{Instant, timeout_at};
 use wasmtime::component::{Linker, Resource, ResourceTable, ResourceType};
 use wasmtime::{Result, StoreContextMut};
 use wasmtime_wasi::cli::WasiCliView;
@@ -28,6 +29,9 @@ use super::directories::Preopen;
 use super::replace::{replace, wasi};
 use super::{HasWasi, Stream, Wasi};
 use crate::stats::Discard;
+
+/// How long a timer has to show that it has run out.
+const TIMER_SLACK: Duration = Duration::from_millis(20);
 
 /// What one place in the table holds.
 #[derive(Clone, Copy)]
@@ -52,30 +56,20 @@ pub struct KeptResources {
 }
 
 impl Wasi {
-    /// Fails if the guest has a file or a socket open.
-    pub fn check_closed(&mut self) -> Result<(), Discard> {
-        if self.descriptors.has_sockets() {
-            return Err(Discard::Socket);
-        }
-        let has_files = self.descriptors.has_opened_files && {
-            let granted = self.granted_directories();
-            self.table.iter_mut().any(|entry| is_file(entry, &granted))
-        };
-        if has_files { Err(Discard::File) } else { Ok(()) }
-    }
-
     /// Lists the resources. The error names one that cannot be made again.
-    pub fn kept_resources(&mut self) -> Result<KeptResources, &'static str> {
+    pub async fn kept_resources(&mut self) -> Result<KeptResources, &'static str> {
         self.check_closed()
             .map_err(|it| if it == Discard::File { "a file" } else { "a socket" })?;
         let (granted, is_timer) = (self.granted_directories(), self.is_timer());
-        let count = self.table.iter_mut().count();
+        let (count, table) = (self.table.iter_mut().count(), &mut self.table);
+        // An entry tells of its pollables only as references.
         let address = |entry: &dyn Any| std::ptr::from_ref(entry).addr();
-        let entries = (0..).filter_map(|it| Some((address(self.table.get_any_mut(it).ok()?), it)));
-        let places: BTreeMap<usize, u32> = entries.take(count).collect();
+        let entries = (0..).filter_map(|it| Some((address(table.get_any_mut(it).ok()?), it)));
+        let places: Vec<(usize, u32)> = entries.take(count).collect();
+        let by_address = BTreeMap::from_iter(places.iter().copied());
 
-        let (mut all, table) = (Vec::new(), &mut self.table);
-        for &place in places.values() {
+        let mut all = Vec::new();
+        for &(_, place) in &places {
             let entry = &*table.get_any_mut(place).expect("it was there just now");
             let kept = match self.standard_streams.get(&place) {
                 Some(&stream) => Some(stream),
@@ -85,23 +79,22 @@ impl Wasi {
                 None => Some(Kept::Directory(position(entry, &granted).ok_or(name(entry))?)),
             };
             all.extend(kept.map(|kept| (place, kept)));
+            let pollable = match kept {
+                Some(Kept::Stdin) => Kept::InputPollable(place),
+                Some(_) => Kept::OutputPollable(place),
+                None => Kept::Elapsed(place),
+            };
             let children = table.iter_children(&Resource::<()>::new_borrow(place)).into_iter();
-            let pollables: Vec<_> = children.flatten().map(|it| places[&address(it)]).collect();
-            for pollable in pollables {
-                let mut is_ready = || table.ready(Resource::new_borrow(pollable)).now_or_never();
-                let kept = match kept {
-                    Some(Kept::Stdin) => Kept::InputPollable(place),
-                    Some(_) => Kept::OutputPollable(place),
-                    // A timer for no time yields once.
-                    None if (0..2).any(|_| matches!(is_ready(), Some(Ok(true)))) => {
-                        Kept::Elapsed(place)
-                    }
-                    None => return Err("a timer"),
-                };
-                all.push((pollable, kept));
+            all.extend(children.flatten().map(|child| (by_address[&address(child)], pollable)));
+        }
+        let due = Instant::now() + TIMER_SLACK;
+        for &(place, kept) in &all {
+            if let Kept::Elapsed(_) = kept {
+                let ended = timeout_at(due, table.block(Resource::new_borrow(place))).await;
+                ended.ok().and_then(Result::ok).ok_or("a timer")?;
             }
         }
-        Ok(KeptResources { all, places: places.into_values().max().map_or(0, |last| last + 1) })
+        Ok(KeptResources { all, places: places.last().map_or(0, |(_, last)| last + 1) })
     }
 
     /// Wasmtime keeps the type of its timers private.
@@ -171,10 +164,6 @@ impl Pollable for Elapsed {
 fn position(entry: &dyn Any, granted: &[Preopen]) -> Option<usize> {
     let Descriptor::Dir(held) = entry.downcast_ref()? else { return None };
     granted.iter().position(|(it, _)| Arc::ptr_eq(&it.dir, &held.dir) && it.perms == held.perms)
-}
-
-fn is_file(entry: &dyn Any, granted: &[Preopen]) -> bool {
-    entry.is::<Descriptor>() && position(entry, granted).is_none()
 }
 
 fn name(entry: &dyn Any) -> &'static str {

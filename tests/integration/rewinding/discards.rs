@@ -5,14 +5,14 @@ use isolatch::pool::Discard;
 use isolatch::{ErrorKind, Handle};
 
 use super::{counts, hostile, run, stateful};
-use crate::support::{SOON, at_rest, component, fails, load, started, until};
+use crate::support::{SOON, at_rest, component, fails, in_its_own_process, load, started, until};
 
 #[tokio::test]
 async fn what_a_call_leaves_behind_is_the_reason() {
     let (host, guest, _data) = stateful(|_| {}).await;
     let leave = |what| guest.call::<()>("leave", (what,));
     let is_fresh = async || assert_eq!(guest.call::<u64>("count", ()).await.unwrap(), 1);
-    for what in ["file", "socket", "task", "handle"] {
+    for what in ["file", "stream", "socket", "task", "handle"] {
         leave(what).await.unwrap();
         is_fresh().await;
     }
@@ -28,8 +28,9 @@ async fn what_a_call_leaves_behind_is_the_reason() {
     is_fresh().await;
 
     use Discard::{Cancelled, File, Socket, Timeout, Trap, Unfinished, Worker};
-    let discards = [Trap, Timeout, Cancelled, Unfinished, Worker, File, Socket].map(|it| (it, 1));
-    assert_eq!(counts(&host).await, (8, discards.into()));
+    let discards = [Trap, Timeout, Cancelled, Unfinished, Worker, File, Socket]
+        .map(|it| (it, 1 + u64::from(it == File)));
+    assert_eq!(counts(&host).await, (9, discards.into()));
 }
 
 #[tokio::test]
@@ -107,6 +108,28 @@ async fn idle_instances_are_bounded_over_all_guests() {
         guest.as_ref().unwrap().call::<()>("f", ()).await.unwrap();
     }
     assert_eq!(counts(&host).await, (257, vec![(Discard::Full, 3)]));
+}
+
+#[tokio::test]
+async fn rewound_instances_give_way_to_a_worker() {
+    if !in_its_own_process("true") {
+        return;
+    }
+    // One instance takes more than half of the guest's share of the usual number of mappings.
+    let memories = "(memory 0)".repeat(50);
+    let text = format!(
+        r#"(component (core module $M {memories} (func (export "f")))
+        (core instance $a (instantiate $M)) (core instance $b (instantiate $M))
+        (core instance $c (instantiate $M)) (core instance $m (instantiate $M))
+        (func (export "f") (canon lift (core func $m "f"))))"#
+    );
+    let (host, guest) = load(component(&text), |config| config.limits.share = Some(3)).await;
+    let limit: usize =
+        std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap().trim().parse().unwrap();
+    guest.call::<()>("f", ()).await.unwrap();
+    assert_eq!(at_rest(&host).await.idle, 1);
+    guest.spawn::<()>("f", ()).await.unwrap();
+    assert!(host.pool().stats().idle == 0 || limit > 65_530);
 }
 
 #[tokio::test]

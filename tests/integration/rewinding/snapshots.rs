@@ -188,6 +188,48 @@ async fn a_snapshot_keeps_a_guests_own_resources_and_refuses_a_changed_table() {
 }
 
 #[tokio::test]
+async fn a_handle_that_one_inner_component_gives_another_is_back_for_the_next_call() {
+    let text = r#"(component
+        (import "wasi:io/streams@0.2.0" (instance $streams (export "output-stream" (type (sub resource)))))
+        (alias export $streams "output-stream" (type $stream))
+        (import "wasi:cli/stdout@0.2.0" (instance $stdout
+            (export "output-stream" (type $its (eq $stream)))
+            (export "get-stdout" (func (result (own $its))))))
+        (component $Taker
+            (import "stream" (type $stream (sub resource)))
+            (core module $M (func (export "take") (param i32) (result i32) local.get 0))
+            (core instance $m (instantiate $M))
+            (func (export "take") (param "it" (own $stream)) (result u32) (canon lift (core func $m "take"))))
+        (instance $taker (instantiate $Taker (with "stream" (type $stream))))
+        (component $Giver
+            (import "stream" (type $stream (sub resource)))
+            (import "get" (func $get (result (own $stream))))
+            (import "take" (func $take (param "it" (own $stream)) (result u32)))
+            (core func $get (canon lower (func $get)))
+            (core func $take (canon lower (func $take)))
+            (core module $M
+                (import "" "get" (func $get (result i32)))
+                (import "" "take" (func $take (param i32) (result i32)))
+                (func (export "init") (drop (call $get)))
+                (func (export "give") (result i32) (call $take (i32.const 1))))
+            (core instance $m (instantiate $M (with "" (instance (export "get" (func $get)) (export "take" (func $take))))))
+            (func (export "init") (canon lift (core func $m "init")))
+            (func (export "give") (result u32) (canon lift (core func $m "give"))))
+        (instance $giver (instantiate $Giver
+            (with "stream" (type $stream)) (with "get" (func $stdout "get-stdout")) (with "take" (func $taker "take"))))
+        (export "init" (func $giver "init"))
+        (export "give" (func $giver "give")))"#;
+    let (host, guest) = load(component(text), |config| {
+        (config.pool.snapshot, config.pool.init) = (true, Some("init".to_owned()));
+    })
+    .await;
+    for _ in 0..4 {
+        assert_eq!(guest.call::<u32>("give", ()).await.unwrap(), 1);
+    }
+    assert_eq!(counts(&host).await, (4, vec![]));
+}
+
+#[tokio::test]
 async fn instances_share_the_pages_that_they_do_not_write() {
     if !in_its_own_process("true") {
         return;

@@ -231,3 +231,19 @@ async fn a_worker_does_not_keep_the_pages_of_an_earlier_call() {
     object.run().await.unwrap();
     assert!(resident() < before + LARGE / 10);
 }
+
+#[tokio::test]
+async fn calls_that_grow_further_each_time_leave_no_more_mappings() {
+    if !in_its_own_process("true") {
+        return;
+    }
+    let (host, guest, _data) = stateful(|_| {}).await;
+    let mappings = || fs::read_to_string("/proc/self/maps").unwrap().lines().count();
+    guest.call::<u64>("fill", (1 << 16,)).await.unwrap();
+    let before = mappings();
+    for pages in 1..=100 {
+        guest.call::<u64>("fill", (pages << 16,)).await.unwrap();
+    }
+    assert_eq!(counts(&host).await, (101, vec![]));
+    assert!(mappings() < before + 10, "{before} became {}", mappings());
+}

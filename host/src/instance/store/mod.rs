@@ -244,10 +244,16 @@ impl Instance {
 
     async fn instantiate(&mut self) -> wasmtime::Result<(component::Instance, Option<Run>)> {
         self.store.data_mut().limiter.charge_overhead(&self.footprint)?;
+        // Starting has fuel of its own, since it takes none in a rewound instance or a ready one.
+        // Copying a byte of data in can take one more.
+        let fuel = self.data().budget.fuel;
+        let to_start = fuel.map(|fuel| fuel.saturating_add(self.footprint.initial));
+        to_start.map_or(Ok(()), |fuel| self.store.set_fuel(fuel))?;
         let instance = match self.reservation.rewinding.clone() {
             Some(rewinding) => self.instantiate_rewindable(&rewinding).await?,
             None => self.reservation.linked.pre.instantiate_async(&mut self.store).await?,
         };
+        fuel.map_or(Ok(()), |fuel| self.store.set_fuel(fuel))?;
         let linked = &self.reservation.linked;
         self.store.data().shared.instantiated.get_or_init(Instant::now);
         let run = self

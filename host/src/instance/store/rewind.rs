@@ -21,20 +21,14 @@ pub(super) struct Rewindable {
 }
 
 impl Instance {
-    /// Starting takes none of the call's fuel, since it would take none in a rewound instance.
     pub(super) async fn instantiate_rewindable(
         &mut self,
         rewinding: &Rewinding,
     ) -> wasmtime::Result<component::Instance> {
-        let fuel = self.data().budget.fuel;
-        // Here the guest's own code copies its data in.
-        let to_start = fuel.map(|fuel| fuel.saturating_add(self.footprint.initial));
-        to_start.map_or(Ok(()), |fuel| self.store.set_fuel(fuel))?;
         let host_uses = self.data().host_uses();
         let instance = rewinding.linked.pre.instantiate_async(&mut self.store).await?;
         let has_called_import = self.data().host_uses() > host_uses;
-        self.start_from_image(instance, has_called_import, rewinding)?;
-        fuel.map_or(Ok(()), |fuel| self.store.set_fuel(fuel)).map(|()| instance)
+        self.start_from_image(instance, has_called_import, rewinding).map(|()| instance)
     }
 
     /// Gives an instance whose start functions have just run the state that all of its calls will find.
@@ -97,18 +91,24 @@ impl Instance {
         parts: &Parts,
         resources: KeptResources,
     ) -> wasmtime::Result<StartState> {
+        let shares = self.data().wasi().shares().clone();
+        let most = descriptors::take(&shares, self.footprint.memories as usize)?;
         let image = Arc::new(parts.take_image(&mut self.store)?);
-        let _descriptors = descriptors::take(self.data().wasi().shares(), image.files())?;
+        drop(most);
+        let _descriptors = descriptors::take(&shares, image.files())?;
         Ok(StartState { image, resources, _descriptors })
     }
 
     /// Takes the state that the init function has left. An error says why that cannot be done.
-    pub fn into_snapshot(mut self: Box<Self>, rewinding: &Rewinding) -> Result<StartState, String> {
+    pub async fn into_snapshot(
+        mut self: Box<Self>,
+        rewinding: &Rewinding,
+    ) -> Result<StartState, String> {
         let left_open = |what| format!("it leaves {what} open, which its instances cannot share");
         if !self.data().shared.handles.lock().is_empty() {
             return Err(left_open("a handle"));
         }
-        let resources = self.data().wasi().kept_resources().map_err(left_open)?;
+        let resources = self.data().wasi().kept_resources().await.map_err(left_open)?;
         let (instance, _) = self.started.expect("the init function has run");
         let parts = Parts::find(&mut self.store, instance, &rewinding.engine);
         let parts = parts.map_err(|why| format!("{why:#}"))?;
@@ -133,22 +133,25 @@ impl Instance {
 
         let used = store.data_mut();
         used.limiter.start_at(*memory);
-        // Without these, a guest can reach neither the host's side nor any table of handles.
+        // Without these, a guest can neither reach the host's side nor get a handle.
         let has_reached_out = used.host_uses() > 0
             || used.shared.handles.lock().capacity() > 0
             || code.footprint.resource_types > 0;
-        if !has_reached_out {
-            return Ok(());
+        if has_reached_out {
+            let mut new = new_data(code, &reservation.linked, used.shared.environment.clone());
+            new.wit = used.wit.renewed();
+            new.limiter.start_at(*memory);
+            new.shared.instantiated.get_or_init(|| now);
+            *used = new;
+            if let Some(start) = code.start_state().filter(|_| code.has_snapshot()) {
+                used.restore(&start.resources).map_err(failed)?;
+            }
         }
-        let mut new = new_data(code, &reservation.linked, used.shared.environment.clone());
-        new.wit = used.wit.renewed();
-        new.limiter.start_at(*memory);
-        new.shared.instantiated.get_or_init(|| now);
-        *used = new;
-        if let Some(start) = code.start_state().filter(|_| code.has_snapshot()) {
-            used.restore(&start.resources).map_err(failed)?;
+        // Its inner components can pass a snapshot's handles among themselves.
+        if has_reached_out || rewinder.starts_with_handles() {
+            rewinder.rewind_handles(store).map_err(failed)?;
         }
-        rewinder.rewind_handles(store).map_err(failed)
+        Ok(())
     }
 
     /// A worker is never rewound, so it need keep no pages for that.

@@ -17,11 +17,14 @@ use isolatch_guest::node::Node;
 use isolatch_guest::{
     Guest, Handle, Result, export, function, interface, run_in_background, sleep, wstd,
 };
+use wasip2::filesystem::types::{DescriptorFlags, OpenFlags, PathFlags};
 use wasip2::random::random::get_random_u64;
+use wasip2::sockets::instance_network::{Network, instance_network};
 
 static COUNT: AtomicU64 = AtomicU64::new(0);
 static TABLE: Mutex<Vec<u8>> = Mutex::new(Vec::new());
 static SET_UP: OnceLock<(Instant, u64)> = OnceLock::new();
+static NETWORKS: Mutex<Vec<Network>> = Mutex::new(Vec::new());
 static SEED: AtomicU64 = AtomicU64::new(0);
 
 /// Gives how often it has been called.
@@ -95,6 +98,16 @@ impl Hook for () {
 async fn leave_behind(what: &str) -> Result<(), String> {
     match what {
         "file" => forget(File::open("/data/secret").unwrap()),
+        "stream" => {
+            let (directory, _) = wasip2::filesystem::preopens::get_directories().remove(0);
+            let file = directory.open_at(
+                PathFlags::empty(),
+                "secret",
+                OpenFlags::empty(),
+                DescriptorFlags::READ,
+            );
+            forget(file.unwrap().read_via_stream(0));
+        }
         "socket" => forget(TcpListener::bind("127.0.0.1:0").unwrap()),
         "handle" => forget(Node::current()),
         "timer" => forget(wasip2::clocks::monotonic_clock::subscribe_duration(u64::MAX / 4)),
@@ -132,6 +145,7 @@ async fn set_up() -> Result<(), String> {
     }
     *TABLE.lock().unwrap() = vec![7; 20 << 20];
     COUNT.store(100, Relaxed);
+    NETWORKS.lock().unwrap().extend([(); 2].map(|()| instance_network()));
     SET_UP.get_or_init(|| (Instant::now(), get_random_u64()));
     leave_behind(&std::env::var("LEAVE").unwrap_or_default()).await
 }
@@ -144,6 +158,8 @@ fn reseed() {
 /// Gives the random numbers of `set_up` and of `reseed`, and whether the clock has gone on since.
 #[function]
 fn seeds() -> (u64, u64, bool) {
+    // Dropping a resource that is not there would trap.
+    NETWORKS.lock().unwrap().clear();
     let (then, first) = SET_UP.get().unwrap();
     (*first, SEED.load(Relaxed), Instant::now() > *then)
 }
