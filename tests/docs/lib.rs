@@ -19,6 +19,7 @@ pages! {
     configuration: "docs/configuration.md",
     guests: "docs/guests.md",
     http: "docs/http.md",
+    performance: "docs/performance.md",
     profiling: "docs/profiling.md",
     observability: "docs/observability.md",
     security: "docs/security.md",

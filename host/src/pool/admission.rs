@@ -70,7 +70,7 @@ impl Admission {
     pub fn stats(&self) -> Stats {
         let state = self.state.lock();
         let queued = state.queue.len();
-        Stats { running: state.running, nested: state.nested, queued, ..state.totals.snapshot() }
+        Stats { running: state.running, nested: state.nested, queued, ..state.totals.stats() }
     }
 
     pub fn load(&self) -> usize {

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::stats::{Discard, Durations, Summary};
 
-/// A snapshot from [`Pool::stats`](super::Pool::stats). The totals include nested calls.
+/// What [`Pool::stats`](super::Pool::stats) found. The totals include nested calls.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Stats {
@@ -35,7 +35,7 @@ pub struct Stats {
     pub running_time: Summary,
 }
 
-/// The counts behind a snapshot.
+/// The counts behind [`Stats`].
 #[derive(Default)]
 pub(super) struct Totals {
     succeeded: u64,
@@ -55,7 +55,7 @@ impl Totals {
         *rewound.err().map_or(&mut self.rewinds, |it| self.discards.entry(it).or_default()) += 1;
     }
 
-    pub fn snapshot(&self) -> Stats {
+    pub fn stats(&self) -> Stats {
         Stats {
             succeeded: self.succeeded,
             failed: self.failed.clone(),

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BinaryHeap};
 use isolatch_core::observe::Timing;
 
 use super::graph::Graph;
-use super::recorder::Snapshot;
+use super::recorder::Recording;
 use super::timeline::{Outcome, Span};
 use super::{Kind, Statistics};
 use crate::stats::nanoseconds;
@@ -30,7 +30,7 @@ pub struct Bar {
 }
 
 impl Layout {
-    pub fn of(Snapshot { statistics, order, timeline, graphs }: Snapshot) -> Self {
+    pub fn of(Recording { statistics, order, timeline, graphs }: Recording) -> Self {
         let rows: BTreeMap<_, _> = order.into_iter().zip(0..).collect();
         let bar = |mut span: Span| {
             if span.outcome == Outcome::Unfinished {

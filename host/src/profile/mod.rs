@@ -78,8 +78,8 @@ impl Profiler {
 
     fn layout(&self) -> Layout {
         // Running work waits for the copy, but not for the rest.
-        let snapshot = self.0.lock().snapshot();
-        Layout::of(snapshot)
+        let recording = self.0.lock().recording();
+        Layout::of(recording)
     }
 }
 

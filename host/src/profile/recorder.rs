@@ -31,7 +31,7 @@ pub struct Recorder {
 }
 
 /// A copy of all that has been recorded.
-pub struct Snapshot {
+pub struct Recording {
     pub statistics: Statistics,
     /// The series of each of its rows.
     pub order: Vec<SeriesId>,
@@ -150,11 +150,11 @@ impl Recorder {
         (order, statistics)
     }
 
-    pub fn snapshot(&self) -> Snapshot {
+    pub fn recording(&self) -> Recording {
         let (order, statistics) = self.ordered_statistics();
         let graphs = self.graphs.iter().filter_map(|(&id, graph)| Some((id, graph.clone()?)));
         let timeline = self.ledger.timeline.clone();
-        Snapshot { statistics, order, timeline, graphs: graphs.collect() }
+        Recording { statistics, order, timeline, graphs: graphs.collect() }
     }
 }
 
