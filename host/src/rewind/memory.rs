@@ -15,7 +15,7 @@ use super::raw::HostMemory;
 
 /// How many pages can be compared in the time of one fault.
 const COMPARISONS_PER_FAULT: usize = 16;
-/// So few unchanged pages cost too little to count.
+/// So few unchanged pages cost too little to count, or to look for.
 const UNCHANGED_IGNORED: usize = 16;
 /// The pages that a large call has grown into are kept for so many smaller ones.
 const SMALLER_CALLS: u32 = 32;
@@ -72,7 +72,9 @@ impl RewindableMemory {
         let is_worth_keeping = self.wasted <= COMPARISONS_PER_FAULT * (dirty / page_size())
             && self.smaller_calls < SMALLER_CALLS;
         if is_listed && is_worth_keeping {
-            self.wasted += overwrite(bytes, &self.dirty, image).saturating_sub(UNCHANGED_IGNORED);
+            let compares = dirty > UNCHANGED_IGNORED * page_size();
+            let unchanged = overwrite(bytes, &self.dirty, image, compares);
+            self.wasted += unchanged.saturating_sub(UNCHANGED_IGNORED);
             self.kept = dirty + (self.largest - size);
         } else {
             self.release(store, image)?;
@@ -99,15 +101,21 @@ impl RewindableMemory {
     }
 }
 
-/// Gives how many of the pages had not changed.
-fn overwrite(memory: &mut [u8], dirty: &[Range<usize>], image: &MemoryImage) -> usize {
+/// If it `compares`, it leaves the pages that have not changed, and gives how many those were.
+fn overwrite(
+    memory: &mut [u8],
+    dirty: &[Range<usize>],
+    image: &MemoryImage,
+    compares: bool,
+) -> usize {
     let (length, mut unchanged) = (page_size(), 0);
     for start in dirty.iter().flat_map(|range| range.clone().step_by(length)) {
         let page = &mut memory[start..][..length];
         match image.page(start, length) {
-            Some(original) if page != original => page.copy_from_slice(original),
-            None if !is_zero(page) => page.fill(0),
-            _ => unchanged += 1,
+            Some(original) if compares && page == original => unchanged += 1,
+            None if compares && is_zero(page) => unchanged += 1,
+            Some(original) => page.copy_from_slice(original),
+            None => page.fill(0),
         }
     }
     unchanged
