@@ -33,8 +33,9 @@ async fn ready_instances_are_made_ahead_and_replaced() {
     assert_eq!(log.text().matches("setting up").count(), 2);
 
     assert_eq!(guest.call::<u32>("inits", ()).await.unwrap(), 1);
-    until(|| host.pool().stats().idle == 2).await;
-    assert_eq!(log.text().matches("setting up").count(), 3);
+    // The instance that served the call is idle too once it is rewound, but it is not ready.
+    until(|| log.text().matches("setting up").count() == 3).await;
+    until(|| host.pool().stats().idle >= 2).await;
 
     drop(guest);
     until(|| host.pool().stats().idle == 0).await;
