@@ -51,6 +51,9 @@ pub struct Pipe {
     largest_frame: u64,
     /// The rest of a frame that is too large.
     skipping: u64,
+
+    /// When the sender was told to ask for a packet again.
+    asks_at: Option<Instant>,
 }
 
 impl Pipe {
@@ -70,6 +73,7 @@ impl Pipe {
             report_at,
             largest_frame,
             skipping,
+            asks_at: None,
         }
     }
 
@@ -99,13 +103,12 @@ impl Pipe {
         if self.resend_at.take_if(|at| *at <= now).is_some() {
             (self.cursor, self.probing) = (self.acknowledged, true);
         }
-        let start = (self.cursor - self.acknowledged) as usize;
-        let room =
-            if self.probing && start > 0 { 0 } else { (WINDOW as usize).saturating_sub(start) };
-        let data = &self.outgoing[start..];
-        let data = &data[..data.len().min(room).min(MAX_PACKET - HEADER - CHECKSUM)];
+        let data = self.next_data();
         if data.is_empty() && self.report_at.is_none_or(|at| now < at) {
-            return Err(self.resend_at.into_iter().chain(self.report_at).min());
+            // A time that is too early is left alone, which spares most calls a new timer.
+            let earlier = self.asks_at.filter(|&at| now < at);
+            self.asks_at = earlier.into_iter().chain(self.next_due()).min();
+            return Err(self.asks_at);
         }
         let (mut packet, load) = (Vec::with_capacity(HEADER + data.len() + CHECKSUM), load());
         packet.put_slice(&[MAGIC, VERSION]);
@@ -122,6 +125,24 @@ impl Pipe {
         }
         (self.reported, self.report_at) = (self.received, None);
         Ok(packet.into())
+    }
+
+    fn next_data(&self) -> &[u8] {
+        let start = (self.cursor - self.acknowledged) as usize;
+        let room =
+            if self.probing && start > 0 { 0 } else { (WINDOW as usize).saturating_sub(start) };
+        let data = &self.outgoing[start..];
+        &data[..data.len().min(room).min(MAX_PACKET - HEADER - CHECKSUM)]
+    }
+
+    fn next_due(&self) -> Option<Instant> {
+        self.resend_at.into_iter().chain(self.report_at).min()
+    }
+
+    /// Whether there will be a packet before the time that [`packet`](Self::packet) last gave.
+    pub fn is_due_sooner(&self) -> bool {
+        let is_sooner = |due| self.asks_at.is_none_or(|asks_at| due < asks_at);
+        !self.next_data().is_empty() || self.next_due().is_some_and(is_sooner)
     }
 
     /// Takes a packet in. One that is refused changes nothing.
@@ -219,6 +240,25 @@ mod tests {
         }
         assert!(arrived == frames);
         assert_eq!(near.packet(now + RESEND_AFTER, Load::default), Err(None));
+    }
+
+    #[test]
+    fn the_sender_is_woken_only_for_what_it_would_be_late_for() {
+        let (mut near, mut far, now) = (Pipe::new(4), Pipe::new(4), Instant::now());
+        let mut carry = |far: &mut Pipe| {
+            near.write(b"call");
+            let packet = near.packet(now, Load::default).unwrap();
+            far.receive(&packet, now).unwrap();
+            packet
+        };
+        carry(&mut far);
+        assert!(far.is_due_sooner());
+        assert_eq!(far.packet(now, Load::default), Err(Some(now + ACK_DELAY)));
+        let packet = carry(&mut far);
+        assert!(!far.is_due_sooner());
+        // A repeat shows that an acknowledgement was lost.
+        far.receive(&packet, now).unwrap();
+        assert!(far.is_due_sooner());
     }
 
     #[test]

@@ -103,12 +103,15 @@ pub enum Notice {
     Packet(u64, Bytes),
 }
 
-/// The notices of a task, which runs until they are dropped. They end when it does.
 #[cfg(any(feature = "nats", feature = "unix"))]
+const NOTICES_QUEUED: usize = 64;
+
+/// The notices of a task, which runs until they are dropped. They end when it does.
+#[cfg(feature = "unix")]
 fn notices<F: Future<Output = ()> + Send + 'static>(
     task: impl FnOnce(tokio::sync::mpsc::Sender<Notice>) -> F,
 ) -> BoxStream<'static, Notice> {
-    let (sender, mut receiver) = tokio::sync::mpsc::channel(64);
+    let (sender, mut receiver) = tokio::sync::mpsc::channel(NOTICES_QUEUED);
     let task = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(task(sender)));
     Box::pin(futures::stream::poll_fn(move |cx| {
         let _running = &task;

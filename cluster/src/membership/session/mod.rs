@@ -123,8 +123,7 @@ impl Session {
                 Ok(packet) => return packet,
                 Err(None) => self.has_output.notified().await,
                 Err(Some(at)) => {
-                    // A timer that is too early is left alone, which spares most calls a new one.
-                    if timer.is_elapsed() || timer.deadline() > at.into() {
+                    if timer.is_elapsed() || timer.deadline() != at.into() {
                         timer.as_mut().reset(at.into());
                     }
                     tokio::select! {
@@ -252,7 +251,9 @@ impl Session {
                 ),
             }
         }
-        self.has_output.notify_one();
+        if self.pipe.lock().is_due_sooner() {
+            self.has_output.notify_one();
+        }
     }
 
     fn handle_frame(self: &Arc<Self>, membership: &Arc<Membership>, frame: Frame) {

@@ -7,21 +7,22 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use async_nats::Subscriber;
 use async_nats::jetstream::kv::{self, Operation};
-use futures::StreamExt;
-use futures::future::BoxFuture;
-use futures::stream::{BoxStream, FuturesUnordered};
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt};
 use isolatch::unstable::bail;
 use isolatch::{Bytes, Result};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{Broker, REWATCH_DELAY, failed, last_revision, latest};
-use crate::transport::{Member, Notice, notices};
+use crate::transport::{Member, NOTICES_QUEUED, Notice};
 
 /// A lease is renewed this many times in a grace period.
 const RENEWALS: u32 = 10;
@@ -105,17 +106,17 @@ impl Leases {
             self.add_to_roster(&me, record.clone(), replace).await?;
         }
         let last = last_revision(&self.roster).await?;
-        Ok(notices(|notices| async move {
-            let view = View { leases: self, me, notices, known: Mutex::default() };
-            // Each has a waker of its own, so a packet does not poll them all.
-            let duties: [BoxFuture<'_, ()>; 4] = [
-                Box::pin(view.renew(record, revision, since)),
-                Box::pin(view.follow_roster(last)),
-                Box::pin(view.check_leases()),
-                Box::pin(view.receive(packets)),
-            ];
-            FuturesUnordered::from_iter(duties).next().await;
-        }))
+        let (notices, changes) = mpsc::channel(NOTICES_QUEUED);
+        let view = Arc::new(View { leases: self, me, notices, known: Mutex::default() });
+        let packets = view.clone().receive(packets);
+        let duties = AbortOnDropHandle::new(tokio::spawn(async move {
+            tokio::select! {
+                () = view.renew(record, revision, since) => {}
+                () = view.follow_roster(last) => {}
+                () = view.check_leases() => {}
+            }
+        }));
+        Ok(changes_first(changes, packets).take_until(duties).boxed())
     }
 
     async fn add_to_roster(&self, me: &Member, record: Bytes, replace: bool) -> Result<()> {
@@ -129,6 +130,25 @@ impl Leases {
         }
         self.roster.put(&me.name, record).await.map(drop).map_err(failed("join the roster"))
     }
+}
+
+/// Merges the two, so that each packet comes after the changes that were sent before it. Packets go
+/// through no channel, since each task on their way adds to the time of every call.
+fn changes_first(
+    mut changes: mpsc::Receiver<Notice>,
+    packets: impl Stream<Item = Notice>,
+) -> impl Stream<Item = Notice> {
+    let (mut packets, mut held) = (Box::pin(packets), None);
+    stream::poll_fn(move |cx| {
+        if held.is_none() {
+            match packets.poll_next_unpin(cx) {
+                Poll::Ready(None) => return Poll::Ready(None),
+                Poll::Ready(packet) => held = packet,
+                Poll::Pending => return changes.poll_recv(cx),
+            }
+        }
+        Poll::Ready(changes.try_recv().ok().or_else(|| held.take()))
+    })
 }
 
 impl View {
@@ -163,8 +183,8 @@ impl View {
     async fn add_peer(&self, member: Member) {
         // The notice goes out in one step with the change, so that no packet can overtake it.
         let Ok(place) = self.notices.reserve().await else { return };
-        if member.id != self.me.id && self.known.lock().insert(member.id, member.clone()).is_none()
-        {
+        let mut known = self.known.lock();
+        if member.id != self.me.id && known.insert(member.id, member.clone()).is_none() {
             place.send(Notice::Joined(member));
         }
     }
@@ -236,27 +256,48 @@ impl View {
         }
     }
 
-    async fn receive(&self, mut packets: Subscriber) {
-        let mut unknown = HashSet::new();
-        while let Some(packet) = packets.next().await {
-            let Some(Ok(from)) = packet.subject.rsplit('.').next().map(str::parse) else {
-                continue;
-            };
-            if !self.known.lock().contains_key(&from) {
-                let lease =
-                    if unknown.contains(&from) { Ok(None) } else { self.leases.lease(from).await };
-                match lease {
-                    Ok(Some((member, _))) if member.id == from => self.add_peer(member).await,
-                    Ok(_) if unknown.len() == UNKNOWN_KEPT => unknown.clear(),
-                    Ok(_) => drop(unknown.insert(from)),
-                    Err(_) => {}
+    /// The packets of those who are members.
+    fn receive(self: Arc<Self>, packets: Subscriber) -> impl Stream<Item = Notice> {
+        stream::unfold((self, packets, HashSet::new()), async |(view, mut packets, mut unknown)| {
+            loop {
+                let packet = packets.next().await?;
+                if let Some(Ok(from)) = packet.subject.rsplit('.').next().map(str::parse)
+                    && view.is_member(from, &mut unknown).await
+                {
+                    return Some((Notice::Packet(from, packet.payload), (view, packets, unknown)));
                 }
             }
-            if self.known.lock().contains_key(&from)
-                && self.notices.send(Notice::Packet(from, packet.payload)).await.is_err()
-            {
-                return;
-            }
+        })
+    }
+
+    /// Looks for the lease of a sender that is new. `unknown` has those that had none.
+    async fn is_member(&self, id: u64, unknown: &mut HashSet<u64>) -> bool {
+        if self.known.lock().contains_key(&id) {
+            return true;
         }
+        let lease =
+            if unknown.contains(&id) { Ok(None) } else { Box::pin(self.leases.lease(id)).await };
+        match lease {
+            Ok(Some((member, _))) if member.id == id => self.add_peer(member).await,
+            Ok(_) if unknown.len() == UNKNOWN_KEPT => unknown.clear(),
+            Ok(_) => drop(unknown.insert(id)),
+            Err(_) => {}
+        }
+        self.known.lock().contains_key(&id)
+    }
+}
+
+#[cfg(test)]
+#[tokio::test]
+async fn a_packet_never_overtakes_a_change_that_was_sent_before_it() {
+    let (sender, changes) = mpsc::channel(NOTICES_QUEUED);
+    let packets = stream::iter(0..1000).then(async |id| {
+        sender.send(Notice::Left(id)).await.unwrap();
+        Notice::Packet(id, Bytes::new())
+    });
+    let merged: Vec<_> = changes_first(changes, packets).collect().await;
+    assert_eq!(merged.len(), 2000);
+    for pair in merged.chunks(2) {
+        assert!(matches!(pair, [Notice::Left(a), Notice::Packet(b, _)] if a == b), "{pair:?}");
     }
 }
