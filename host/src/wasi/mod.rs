@@ -16,6 +16,7 @@ mod output;
 mod paths;
 pub mod replace;
 mod resources;
+mod seed;
 mod stdio;
 mod streams;
 pub mod utf8;
@@ -76,6 +77,7 @@ pub struct Wasi {
     standard_streams: BTreeMap<u32, Kept>,
     /// A command's directories, which may be narrower than its guest's.
     preopens: Option<Vec<Preopen>>,
+    seed: Option<(u64, u64)>,
     /// Made on first use: many calls never touch WASI, and this costs as much as they do.
     context: Option<Box<WasiCtx>>,
     #[cfg(feature = "http")]
@@ -95,6 +97,7 @@ impl Wasi {
             output,
             descriptors: Descriptors::default(),
             standard_streams: BTreeMap::new(),
+            seed: None,
             context: None,
             #[cfg(feature = "http")]
             http: None,
@@ -151,6 +154,7 @@ pub fn add_to(linker: &mut Linker<impl HasWasi>) -> wasmtime::Result<()> {
     descriptors::count(linker)?;
     paths::allow_trailing_slash(linker)?;
     resources::note_standard_streams(linker)?;
+    seed::serve(linker)?;
     streams::bound(linker)
 }
 

@@ -6,7 +6,7 @@ use http_body_util::BodyExt;
 use isolatch_guests::{HOOK, INITIALISED, PROGRAM};
 
 use super::{counts, stateful};
-use crate::support::{load, preview1_program, until};
+use crate::support::{component, load, preview1_program, until};
 
 #[tokio::test]
 async fn one_instance_serves_every_call_as_if_it_were_the_first() {
@@ -37,6 +37,29 @@ async fn a_guest_that_prints_and_sleeps_is_rewound_and_gets_new_random_numbers()
         assert!(numbers.insert(number) && orders.insert(order));
     }
     assert_eq!(counts(&host).await, (10, vec![]));
+}
+
+#[tokio::test]
+async fn the_seed_of_hash_maps_lasts_for_one_call() {
+    let text = r#"(component
+        (import "wasi:random/insecure-seed@0.2.0" (instance $random
+            (export "insecure-seed" (func (result (tuple u64 u64))))))
+        (core module $Memory (memory (export "memory") 1))
+        (core instance $memory (instantiate $Memory))
+        (alias core export $memory "memory" (core memory $bytes))
+        (core func $seed (canon lower (func $random "insecure-seed") (memory $bytes)))
+        (core module $M
+            (import "" "seed" (func $seed (param i32)))
+            (func (export "twice") (result i32) (call $seed (i32.const 0)) (call $seed (i32.const 16)) i32.const 0))
+        (core instance $m (instantiate $M (with "" (instance (export "seed" (func $seed))))))
+        (func (export "twice") (result (tuple u64 u64 u64 u64)) (canon lift (core func $m "twice") (memory $bytes))))"#;
+    let (host, guest) = load(component(text), |_| {}).await;
+    let mut halves = BTreeSet::new();
+    for _ in 0..5 {
+        let [a, b, c, d]: [u64; 4] = guest.call("twice", ()).await.unwrap();
+        assert!((a, b) == (c, d) && halves.insert(a) && halves.insert(b));
+    }
+    assert_eq!(counts(&host).await, (5, vec![]));
 }
 
 #[tokio::test]
