@@ -80,6 +80,7 @@ mod imp {
     }
 
     /// Polls within the task's budget.
+    #[inline]
     pub fn cooperate<T>(
         cx: &mut Context<'_>,
         poll: impl FnOnce(&mut Context<'_>) -> Poll<T>,

@@ -3,7 +3,7 @@
 //! A child may sit anywhere inside an async block, so it cannot be handed its parent. It finds it
 //! on the thread instead, for as long as the parent's poll or teardown lasts.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::task::Context;
 
 use futures::FutureExt;
@@ -25,7 +25,7 @@ thread_local! {
     static POLL: Cell<u64> = const { Cell::new(0) };
     static FROZEN: Cell<bool> = const { Cell::new(false) };
     static CANCELLING: Cell<bool> = const { Cell::new(false) };
-    static PARENT: Cell<Parent> = const { Cell::new(Parent(None)) };
+    static PARENT: RefCell<Parent> = const { RefCell::new(Parent(None)) };
 }
 
 /// Tells a child that its parent's round is over.
@@ -44,9 +44,7 @@ impl Parent {
     /// The parent of whatever is being polled.
     #[inline]
     pub fn current() -> Self {
-        let parent = PARENT.take();
-        PARENT.set(parent.clone());
-        parent
+        PARENT.with_borrow(Self::clone)
     }
 
     /// Whether the parent has ended. If not, `cx` is woken when it does.

@@ -57,8 +57,8 @@ pub fn spawn(task: BoxFuture<()>) {
 /// Handles what the host entered with, and then whatever it leaves running.
 pub fn run(functions: &'static [Function], entry: wit::Entry) -> Option<wit::Payload> {
     let call = match entry {
-        wit::Entry::Call(call) => dispatch(functions, wit::Message::Call(call)),
-        wit::Entry::Invoke(call) => dispatch(functions, wit::Message::Invoke(call)),
+        wit::Entry::Call(call) => Some(call_function(functions, call)),
+        wit::Entry::Invoke(call) => Some(call_method(call)),
         wit::Entry::Inbox => None,
     };
     let call = match call {
@@ -85,7 +85,8 @@ pub fn run(functions: &'static [Function], entry: wit::Entry) -> Option<wit::Pay
             None => {}
         }
         if !is_over() {
-            let mut state = Loop {
+            // Boxed, since wstd copies this future for every call.
+            let mut state = Box::new(Loop {
                 functions,
                 reactor,
                 tasks: FuturesUnordered::new(),
@@ -93,7 +94,7 @@ pub fn run(functions: &'static [Function], entry: wit::Entry) -> Option<wit::Pay
                 inbox: None,
                 look_again: None,
                 has_yielded: false,
-            };
+            });
             std::future::poll_fn(|cx| state.poll(cx)).await;
         }
         None
@@ -111,6 +112,7 @@ fn reply(id: u64, outcome: Result<Payload>) {
 }
 
 /// Most calls end in that, and need no task. Gives the outcome of one that has.
+#[inline(always)]
 fn first_poll((id, call): (u64, Reply)) -> Option<(u64, Result<Payload>)> {
     let mut call = match call {
         Reply::Ready(outcome) => return Some((id, outcome)),
@@ -123,38 +125,32 @@ fn first_poll((id, call): (u64, Reply)) -> Option<(u64, Result<Payload>)> {
     Some((id, outcome?))
 }
 
+#[inline(always)]
+fn call_function(functions: &[Function], call: wit::FunctionCall) -> (u64, Reply) {
+    let wit::FunctionCall { id, function, arguments, listening } = call;
+    begin(id, listening);
+    let arguments = Reader::new(arguments.into());
+    match functions[function as usize].body {
+        Body::Sync(body) => (id, Reply::Ready(as_call(id, || body(arguments)))),
+        Body::Async(body) => (id, Reply::Later(body(arguments))),
+    }
+}
+
+#[inline(always)]
+fn call_method(call: wit::MethodCall) -> (u64, Reply) {
+    let wit::MethodCall { id, object, method, identity, arguments, listening } = call;
+    begin(id, listening);
+    let expected = identity.map(|_| Signature { name: "".into(), text: "".into(), identity });
+    let request = Request { arguments: arguments.into(), ..Request::default() };
+    (id, offered::get(object).start(&Method { name: method.into(), expected }, request))
+}
+
 /// Gives the call that the message makes, if it is one.
 fn dispatch(functions: &[Function], message: wit::Message) -> Option<(u64, Reply)> {
     rest::note_message();
     match message {
-        wit::Message::Call(wit::FunctionCall { id, function, arguments, listening }) => {
-            listen(id, listening);
-            let arguments = Reader::new(arguments.into());
-            return Some((
-                id,
-                match functions[function as usize].body {
-                    Body::Sync(body) => Reply::Ready(as_call(id, || body(arguments))),
-                    Body::Async(body) => Reply::Later(body(arguments)),
-                },
-            ));
-        }
-        wit::Message::Invoke(wit::MethodCall {
-            id,
-            object,
-            method,
-            identity,
-            arguments,
-            listening,
-        }) => {
-            let expected =
-                identity.map(|_| Signature { name: "".into(), text: "".into(), identity });
-            listen(id, listening);
-            let request = Request { arguments: arguments.into(), ..Request::default() };
-            return Some((
-                id,
-                offered::get(object).start(&Method { name: method.into(), expected }, request),
-            ));
-        }
+        wit::Message::Call(call) => return Some(call_function(functions, call)),
+        wit::Message::Invoke(call) => return Some(call_method(call)),
         wit::Message::Release(object) => {
             offered::release(object);
             output::flush();
@@ -169,11 +165,14 @@ fn dispatch(functions: &[Function], message: wit::Message) -> Option<(u64, Reply
     None
 }
 
-fn listen(id: u64, wit::Listening { wants, log_level }: wit::Listening) {
+#[inline]
+fn begin(id: u64, wit::Listening { wants, log_level }: wit::Listening) {
+    rest::note_message();
     log::set_level(log_level);
     events::listen(id, wants);
 }
 
+#[inline(always)]
 fn as_call<T>(id: u64, work: impl FnOnce() -> T) -> T {
     CALL.set(Some(id));
     let result = events::within(id, work);

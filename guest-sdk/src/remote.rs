@@ -90,7 +90,11 @@ pub fn deliver(id: u64, outcome: Result<Payload>) {
 }
 
 impl From<Payload> for wit::Payload {
+    #[inline]
     fn from(Payload { cbor, attachments }: Payload) -> Self {
+        if attachments.is_empty() {
+            return Self { cbor, attachments: None };
+        }
         let attachments = attachments.into_iter().map(|attachment| match attachment {
             Attachment::Bytes(bytes) => wit::Attachment::Bytes(bytes),
             Attachment::Handle(handle) => match handle.downcast() {
@@ -98,11 +102,12 @@ impl From<Payload> for wit::Payload {
                 None => wit::Attachment::Object(offered::offer(handle)),
             },
         });
-        Self { cbor, attachments: (attachments.len() > 0).then(|| attachments.collect()) }
+        Self { cbor, attachments: Some(attachments.collect()) }
     }
 }
 
 impl From<wit::Payload> for Payload {
+    #[inline]
     fn from(wit::Payload { cbor, attachments }: wit::Payload) -> Self {
         let Some(attachments) = attachments else { return Self { cbor, attachments: Vec::new() } };
         let attachments = attachments.into_iter().map(|attachment| match attachment {

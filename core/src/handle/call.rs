@@ -33,29 +33,43 @@ pub struct Call<R> {
 }
 
 enum State {
-    Unsent(Result<Request>, Order),
+    Unsent(Unsent),
     Sent(BoxFuture<Result<Payload>>, Parent),
     Done,
 }
 
+struct Unsent {
+    arguments: Result<Payload>,
+    limits: CallLimits,
+    batch: usize,
+    order: Order,
+}
+
 /// Makes a call from encoded arguments, whose result `decode` reads.
+#[inline]
 pub fn call<R>(
     target: &impl RawHandle,
     method: impl Into<Method>,
     arguments: Result<Payload>,
     decode: fn(Payload) -> Result<R>,
 ) -> Call<R> {
-    let request = arguments.map(|arguments| Request { arguments, ..Request::default() });
-    let state = SyncWrapper::new(State::Unsent(request, Order::next()));
+    let unsent =
+        Unsent { arguments, limits: CallLimits::default(), batch: 0, order: Order::next() };
+    let state = SyncWrapper::new(State::Unsent(unsent));
     Call { state, object: target.object().clone(), method: method.into(), decode }
 }
 
 /// Passes a request to an object, as a scope of its own if anybody on this thread listens.
-pub fn start_call(object: Arc<dyn Object>, method: &Method, mut request: Request) -> Reply {
+#[inline(always)]
+pub fn start_call(object: Arc<dyn Object>, method: &Method, request: Request) -> Reply {
     // A guest's calls are made scopes by its host.
     if cfg!(target_family = "wasm") || !Observer::is_wanted() {
         return object.start(method, request);
     }
+    start_observed(object, method, request)
+}
+
+fn start_observed(object: Arc<dyn Object>, method: &Method, mut request: Request) -> Reply {
     let describe = |result: &Payload| format!("({} bytes)", result.size());
     let observer =
         Observer::begin(ScopeKind::Call, object.title(&method.name, &request), Vec::new());
@@ -87,12 +101,12 @@ impl<R> Call<R> {
     }
 
     pub(super) fn tighten(self, limits: CallLimits) -> Self {
-        self.change(|request| request.limits = request.limits.min(limits))
+        self.change(|call| call.limits = call.limits.min(limits))
     }
 
     /// Says that it is one of so many calls that are made side by side.
     pub(super) fn in_batch(self, calls: usize) -> Self {
-        self.change(|request| request.batch = calls - 1)
+        self.change(|call| call.batch = calls - 1)
     }
 
     /// Sends it, unless that has been done. It wakes nobody until it is polled.
@@ -104,25 +118,27 @@ impl<R> Call<R> {
         }
     }
 
-    fn change(mut self, change: impl FnOnce(&mut Request)) -> Self {
-        if let State::Unsent(Ok(request), _) = self.state.get_mut() {
-            change(request);
+    fn change(mut self, change: impl FnOnce(&mut Unsent)) -> Self {
+        if let State::Unsent(unsent) = self.state.get_mut() {
+            change(unsent);
         }
         self
     }
 
+    #[inline(always)]
     fn poll_payload(&mut self, cx: &mut Context<'_>) -> Poll<Result<Payload>> {
         let orphaned = || Poll::Ready(Err(err!(Cancelled, "the call's circuit ended")));
         let (mut reply, mut parent) = match std::mem::replace(self.state.get_mut(), State::Done) {
-            State::Unsent(request, order) => {
-                let mut request =
-                    request.map_err(|error| self.object.locate(error, &self.method.name))?;
-                request.batch = request.batch.max(order.followers());
-                request.context.caller = method_caller();
+            State::Unsent(Unsent { arguments, limits, batch, order }) => {
+                let arguments =
+                    arguments.map_err(|error| self.object.locate(error, &self.method.name))?;
                 let mut parent = Parent::current();
                 if parent.has_ended(cx) {
                     return orphaned();
                 }
+                let batch = batch.max(order.followers());
+                let context = super::Context { caller: method_caller(), ..Default::default() };
+                let request = Request { arguments, limits, batch, context };
                 match start_call(self.object.clone(), &self.method, request) {
                     Reply::Ready(outcome) => return Poll::Ready(outcome),
                     Reply::Later(reply) => (reply, parent),

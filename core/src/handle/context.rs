@@ -6,8 +6,8 @@
 
 use std::any::Any;
 use std::cell::RefCell;
-use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 
 use super::payload::Payload;
 use crate::observe::Audience;
@@ -31,6 +31,10 @@ pub struct Context {
 
 /// The guest that a call is made for, with its authority, deadline and depth. The host defines it.
 pub trait Caller: Any + MaybeSend + MaybeSync {
+    /// Polls a host object's method once, if it may run on this thread. One that has not ended is
+    /// then for [`run_method`](Self::run_method).
+    fn try_method(&self, method: &mut BoxFuture<Result<Payload>>) -> Poll<Result<Payload>>;
+
     /// Gives a future that runs a host object's method for this caller. Methods begin in the order
     /// of those futures' first polls.
     fn run_method(
@@ -39,19 +43,16 @@ pub trait Caller: Any + MaybeSend + MaybeSync {
     ) -> BoxFuture<Result<Payload>>;
 }
 
-/// Makes `caller` the caller of every call that `method` makes.
-pub fn on_behalf_of(
-    caller: Arc<dyn Caller>,
-    mut method: BoxFuture<Result<Payload>>,
-) -> BoxFuture<Result<Payload>> {
-    Box::pin(poll_fn(move |cx| {
-        let outer = METHOD_CALLER.replace(Some(caller.clone()));
-        let _restore = scopeguard::guard(outer, |outer| METHOD_CALLER.set(outer));
-        method.as_mut().poll(cx)
-    }))
+/// Makes `caller` the caller of every call that is sent during `poll`.
+#[inline]
+pub fn on_behalf_of<T>(caller: Arc<dyn Caller>, poll: impl FnOnce() -> T) -> T {
+    let swap = |caller| METHOD_CALLER.with(|current| current.replace(caller));
+    let _restore = scopeguard::guard(swap(Some(caller)), |outer| drop(swap(outer)));
+    poll()
 }
 
 /// The caller of the host object's method that is being polled, if one is.
+#[inline]
 pub(super) fn method_caller() -> Option<Arc<dyn Caller>> {
     METHOD_CALLER.try_with(|caller| caller.borrow().clone()).ok().flatten()
 }

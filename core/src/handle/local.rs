@@ -1,13 +1,15 @@
 //! An object that lives here.
 
+use std::future::poll_fn;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures::FutureExt;
-use futures::future::{Either, select};
+use futures::future::Either;
 
 use super::{METHODS, Method, Object, Payload, Reader, Reply, Request, Serve, interface};
 use crate::error::{RawError, log_unreceived};
@@ -36,8 +38,20 @@ impl<I: Serve<T> + ?Sized, T: MaybeSend + MaybeSync + 'static> Object for Local<
             Err(error) => return self.locate(error, &method.name).into(),
         };
         let object = self.object.clone().expect("it is not being dropped");
-        let call = I::dispatch(object, index, Reader::new(arguments));
+        let mut call = I::dispatch(object, index, Reader::new(arguments));
         let deadline = limits.timeout.map(Deadline::after);
+        // In a guest there is no panic to catch, and no frame to add.
+        if cfg!(target_family = "wasm") && deadline.is_none() {
+            return Reply::Later(call);
+        }
+        if let Some(caller) = context.caller.as_ref().filter(|_| deadline.is_none()) {
+            let caught = catch_unwind(AssertUnwindSafe(|| caller.try_method(&mut call)));
+            if let Poll::Ready(outcome) =
+                caught.unwrap_or_else(|it| Poll::Ready(Err(Error::from_panic(&*it))))
+            {
+                return Reply::Ready(outcome.map_err(|error| self.locate(error, &method.name)));
+            }
+        }
         let call = async move {
             let caught = AssertUnwindSafe(call).catch_unwind().await;
             let outcome = caught.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
@@ -51,7 +65,12 @@ impl<I: Serve<T> + ?Sized, T: MaybeSend + MaybeSync + 'static> Object for Local<
         Reply::later(async move {
             let outcome = match deadline {
                 Some(deadline) => {
-                    select(pin!(call), pin!(deadline.passed())).await.factor_first().0
+                    let (mut call, mut passed) = (pin!(call), pin!(deadline.passed()));
+                    poll_fn(|cx| match call.as_mut().poll(cx) {
+                        Poll::Pending => passed.as_mut().poll(cx),
+                        ended => ended,
+                    })
+                    .await
                 }
                 None => call.await,
             };

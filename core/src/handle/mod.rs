@@ -112,6 +112,7 @@ where
 }
 
 /// Calls the method at `index` of the handle's interface.
+#[inline]
 pub fn call_method<I: Interface + ?Sized, R: DeserializeOwned>(
     handle: &Handle<I>,
     index: usize,

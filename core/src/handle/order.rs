@@ -14,17 +14,20 @@ pub struct Order {
 }
 
 impl Order {
+    #[inline]
     pub fn next() -> Self {
         MADE.set(MADE.get().wrapping_add(1));
         Self::latest()
     }
 
     /// How many calls have been made since. Another thread knows of none.
+    #[inline]
     pub fn followers(self) -> usize {
         let latest = Self::latest();
         if latest.thread == self.thread { latest.number.wrapping_sub(self.number) } else { 0 }
     }
 
+    #[inline]
     fn latest() -> Self {
         MADE.with(|made| Self { thread: made.as_ptr().addr(), number: made.get() })
     }

@@ -132,7 +132,7 @@ impl Audience {
 
     /// The same with one more listener.
     pub fn and(audience: Option<Self>, listener: Arc<dyn Listener>) -> Self {
-        let mut state = Arc::unwrap_or_clone(audience.unwrap_or_default().0);
+        let mut state = audience.map(|it| Arc::unwrap_or_clone(it.0)).unwrap_or_default();
         state.listeners.push(listener);
         Self(Arc::new(state))
     }
@@ -153,6 +153,7 @@ impl Audience {
     }
 
     /// Runs `work` with this on the thread, or with nobody.
+    #[inline(always)]
     pub fn over<T>(audience: Option<&Self>, work: impl FnOnce() -> T) -> T {
         let _span = audience.and_then(Self::span).map(Span::enter);
         let swap = |audience| CURRENT.try_with(|current| current.replace(audience)).ok().flatten();
@@ -208,6 +209,7 @@ pub struct Observer {
 
 impl Observer {
     /// Whether a scope that began here would be heard.
+    #[inline]
     pub fn is_wanted() -> bool {
         CURRENT.try_with(|current| current.borrow().is_some()).unwrap_or(false) || wants_spans()
     }
@@ -228,8 +230,10 @@ impl Observer {
         attached: Vec<Arc<dyn Listener>>,
     ) -> Self {
         let inherited = parent.into_iter().flat_map(|parent| parent.0.listeners.iter().cloned());
-        let (listeners, own): (Listeners, Listeners) =
-            attached.into_iter().chain(inherited).partition(|it| it.hears_children());
+        let (mut listeners, mut own) = (Listeners::new(), Listeners::new());
+        for listener in attached.into_iter().chain(inherited) {
+            if listener.hears_children() { &mut listeners } else { &mut own }.push(listener);
+        }
         let interest = listeners.iter().chain(&own).map(|it| it.interest()).fold(
             Interest::default(),
             |a, b| Interest {

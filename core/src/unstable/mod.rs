@@ -29,6 +29,7 @@ pub mod cbor {
         Cursor, DecodeError, MAX_NESTING, REFERENCE_TAG, Walk, decode_reference, encode_header,
         narrow, readings,
     };
+    pub use crate::handle::payload::integer::{read as read_integer, write as write_integer};
     pub use crate::handle::payload::{too_many_arguments, wrong_argument};
 }
 

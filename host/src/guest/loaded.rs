@@ -60,7 +60,16 @@ impl LoadedGuest {
         Ok(())
     }
 
+    #[inline(always)]
     fn dispatch(&self, method: &Method, request: Request) -> Reply {
+        // Most calls are to a function of the guest's own, and pass no resource.
+        if method.name.starts_with('$') || !request.arguments.attachments.is_empty() {
+            return self.dispatch_any(method, request);
+        }
+        self.version().call(method, request, None).unwrap_or_else(Reply::from)
+    }
+
+    fn dispatch_any(&self, method: &Method, request: Request) -> Reply {
         let started = match &*method.name {
             METHODS => Ok(Reply::Ready(Payload::of(self.version().code.functions.signatures()))),
             SPAWN => self.spawn(request),

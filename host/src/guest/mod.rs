@@ -79,6 +79,7 @@ impl Guest {
     ///
     /// Whatever the guest does, the call ends with an [`Error`](crate::Error) whose kind says what.
     #[doc(alias = "iCall")]
+    #[inline]
     pub fn call<R: DeserializeOwned>(&self, function: &str, args: impl Args) -> Call<R> {
         call(&self.handle, function.to_owned(), Payload::of_arguments(args), Payload::into_result)
     }

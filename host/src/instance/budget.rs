@@ -1,6 +1,6 @@
 //! What one call may spend, and what is left of that for the calls beneath it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use isolatch_core::unstable::CallLimits;
@@ -28,12 +28,14 @@ pub struct Budget {
 pub type NestedPermit = OwnedSemaphorePermit;
 
 impl Budget {
+    #[inline]
     pub(super) fn new(limits: &Limits) -> Self {
         let &Limits { timeout, memory, fuel, .. } = limits;
         let (is_nested, deadline, depth, nested_calls) = Default::default();
         Self { timeout, memory, fuel, is_nested, deadline, depth, nested_calls }
     }
 
+    #[inline]
     pub fn tighten(&mut self, CallLimits { timeout, memory, fuel }: CallLimits) {
         self.timeout = self.timeout.min(timeout.unwrap_or(Duration::MAX));
         self.memory = self.memory.min(memory.unwrap_or(u64::MAX));
@@ -43,6 +45,7 @@ impl Budget {
     /// If the call is made for a guest, holds it to what that guest has left.
     ///
     /// Calls for guests on other hosts are counted in `remote`, and queue if it has no place.
+    #[inline]
     pub fn inherit(
         &mut self,
         caller: Option<&Caller>,
@@ -73,6 +76,7 @@ impl Budget {
     }
 
     /// Starts the clock. A parent's deadline holds if it comes first.
+    #[inline]
     pub fn start(&mut self, now: Instant) -> Deadline {
         let own = Deadline::after(now, self.timeout);
         *self.deadline.insert(self.deadline.filter(|parent| parent.at < own.at).unwrap_or(own))
@@ -104,6 +108,7 @@ impl Budget {
             methods: Some(
                 isolate.outbox.methods.get_or_init(|| environment.method_queue()).clone(),
             ),
+            of_methods: OnceLock::new(),
         }
     }
 }

@@ -1,7 +1,10 @@
 //! For whom a call is made, if not for the embedder: the value that its request carries.
 
 use std::any::Any;
-use std::sync::Arc;
+use std::future::poll_fn;
+use std::sync::{Arc, OnceLock};
+use std::task::Poll;
+use std::time::Instant;
 
 use isolatch_core::Result;
 use isolatch_core::unstable::{self, BoxFuture, Context, Payload, on_behalf_of};
@@ -32,6 +35,9 @@ pub struct Caller {
     /// Where host objects' methods run. With `None`, they run where they are polled.
     #[serde(skip)]
     pub methods: Option<Arc<MethodQueue>>,
+    /// That of the calls which those methods make, once one has run.
+    #[serde(skip)]
+    pub(super) of_methods: OnceLock<Arc<Self>>,
 }
 
 /// Who a guest is, and the grants that say what it may do to others.
@@ -75,20 +81,41 @@ impl Caller {
     pub fn wait_on(&self, callee: Callee) -> Option<Wait> {
         Some(Wait::begin(self.isolate.clone()?, self.nested_calls.as_ref()?.0.clone(), callee))
     }
+
+    /// For a guest that is about to call an import, and may move to a method thread. Gives the move,
+    /// if that would be quicker.
+    pub(super) fn move_if_quicker(&self) -> Option<impl Future<Output = ()> + use<>> {
+        let queue = self.methods.as_ref().filter(|queue| queue.is_worth_moving_to())?;
+        Some(queue.clone().move_guest(self.wait_on(Callee::Imports { since: Instant::now() })?))
+    }
+
+    /// A method's own calls have the embedder's authority. But they count as nested, since one that
+    /// waited for a slot could be waiting for its own caller's.
+    fn of_methods(&self) -> Arc<Self> {
+        let new = || {
+            let (guest, isolate, methods, of_methods) = Default::default();
+            let nested_calls = self.nested_calls.clone();
+            Arc::new(Self { guest, isolate, methods, of_methods, nested_calls, ..*self })
+        };
+        self.of_methods.get_or_init(new).clone()
+    }
 }
 
 impl unstable::Caller for Caller {
-    /// The method's own calls have the embedder's authority. But they count as nested, since one that
-    /// waited for a slot could be waiting for its own caller's.
+    fn try_method(&self, method: &mut BoxFuture<Result<Payload>>) -> Poll<Result<Payload>> {
+        let Some(queue) = &self.methods else { return Poll::Pending };
+        queue.poll_beside_guest(|cx| on_behalf_of(self.of_methods(), || method.as_mut().poll(cx)))
+    }
+
     fn run_method(
         self: Arc<Self>,
-        method: BoxFuture<Result<Payload>>,
+        mut method: BoxFuture<Result<Payload>>,
     ) -> BoxFuture<Result<Payload>> {
-        let (nested_calls, guest, isolate, methods) = (self.nested_calls.clone(), None, None, None);
+        let caller = self.of_methods();
         let method =
-            on_behalf_of(Arc::new(Self { guest, isolate, methods, nested_calls, ..*self }), method);
+            Box::pin(poll_fn(move |cx| on_behalf_of(caller.clone(), || method.as_mut().poll(cx))));
         let Some(queue) = self.methods.clone() else { return method };
-        let wait = self.wait_on(Callee::HostObject { since: std::time::Instant::now() });
+        let wait = self.wait_on(Callee::HostObject { since: Instant::now() });
         Box::pin(async move { (queue.run(method).await, wait).0 })
     }
 }

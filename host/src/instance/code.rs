@@ -214,6 +214,7 @@ impl Code {
     }
 
     /// Checks a function's arguments, as far as that needs no instance.
+    #[inline]
     pub fn check(&self, function: usize, arguments: Payload) -> Result<Arguments> {
         let role = self.functions[function].role;
         if role == Role::Function && !self.speaks_contract {
@@ -257,6 +258,7 @@ impl Code {
     }
 
     /// What a call gets unless its caller tightens it.
+    #[inline]
     pub fn budget(&self) -> Budget {
         Budget::new(&self.policy.limits)
     }

@@ -15,7 +15,7 @@ use isolatch_core::{Error, Result, bail, err};
 
 use super::budget::Budget;
 use super::code::{Allocation, Code};
-use super::contract::{Arguments, Message};
+use super::contract::{Arguments, Entry, Message};
 use super::store::{Instance, Turn, enter};
 use super::ticker::TICK;
 use super::{Environment, IsolateState};
@@ -43,14 +43,15 @@ pub enum Progress {
     BecameWorker,
 }
 
+/// It is boxed, since every call moves it several times.
 pub struct Isolate {
     phase: Phase,
     code: Arc<Code>,
     shared: Arc<IsolateState>,
     /// The function that must end before any call begins, until it has.
     initialising: Option<u32>,
-    /// The call that waits for the init function. Boxed, since an isolate is moved in every call.
-    pending_call: Option<Box<(usize, Arguments)>>,
+    /// The call that waits for the next poll, or for the init function.
+    pending_call: Option<Message>,
     calls: u64,
 }
 
@@ -67,7 +68,7 @@ impl Isolate {
         budget: Budget,
         allocation: Allocation,
         environment: Arc<dyn Environment>,
-    ) -> Result<Self> {
+    ) -> Result<Box<Self>> {
         if code.has_snapshot() && code.start_state().is_none() {
             bail!(Invalid, "with `pool.snapshot`, an init function cannot call its own guest");
         }
@@ -82,11 +83,12 @@ impl Isolate {
         budget: Budget,
         allocation: Allocation,
         environment: Arc<dyn Environment>,
-    ) -> Result<Self> {
+    ) -> Result<Box<Self>> {
         let mut instance = Instance::new(code, budget, allocation, Some(environment))?;
         let (shared, code) = (instance.data().shared.clone(), code.clone());
         let (initialising, pending_call, calls) = Default::default();
-        Ok(Self { phase: Phase::Idle(instance), code, shared, initialising, pending_call, calls })
+        let phase = Phase::Idle(instance);
+        Ok(Box::new(Self { phase, code, shared, initialising, pending_call, calls }))
     }
 
     fn first_function(&self) -> Option<usize> {
@@ -96,7 +98,7 @@ impl Isolate {
 
     fn initialise(&mut self, function: Option<usize>) -> Result<()> {
         let Some(function) = function else { return Ok(()) };
-        self.send(INIT, (function, self.code.check(function, Payload::default())?));
+        self.send(Message::Call(INIT, function, self.code.check(function, Payload::default())?));
         self.initialising = Some(function as u32);
         Ok(())
     }
@@ -173,6 +175,7 @@ impl Isolate {
     }
 
     /// Sets what an idle isolate's next call may spend.
+    #[inline(always)]
     pub fn allow(&mut self, budget: Budget) -> Result<()> {
         match &mut self.phase {
             Phase::Idle(instance) => instance.allow(budget),
@@ -181,7 +184,7 @@ impl Isolate {
     }
 
     /// Instantiates the guest and runs its init function, ahead of any call.
-    pub async fn prepare(mut self) -> Result<Self> {
+    pub async fn prepare(mut self: Box<Self>) -> Result<Box<Self>> {
         let Phase::Idle(instance) = &mut self.phase else { return Ok(self) };
         let deadline = instance.data().budget.start(Instant::now());
         let has_init = self.initialising.is_some();
@@ -208,19 +211,20 @@ impl Isolate {
         }
     }
 
-    /// Sends a call to the function of this index.
-    pub fn call(&mut self, call: (usize, Arguments)) {
+    /// Gives a call to the function of this index to an isolate that is idle, or has yet to initialise.
+    #[inline]
+    pub fn call(&mut self, function: usize, arguments: Arguments) {
         self.calls += 1;
-        if self.initialising.is_some() {
-            self.pending_call = Some(Box::new(call));
-        } else {
-            self.send(self.calls, call);
+        if self.initialising.is_none() {
+            self.shared.output.begin(&self.code.functions[function].name);
         }
+        self.pending_call = Some(Message::Call(self.calls, function, arguments));
     }
 
-    fn send(&self, id: u64, (function, arguments): (usize, Arguments)) {
-        self.shared.output.begin(&self.code.functions[function].name);
-        let call = Message::Call(id, function, arguments);
+    fn send(&self, call: Message) {
+        if let Message::Call(_, function, _) = call {
+            self.shared.output.begin(&self.code.functions[function].name);
+        }
         match self.phase {
             Phase::Idle(_) => self.shared.mailbox.push(call),
             _ => drop(self.shared.mailbox.send(call)),
@@ -267,6 +271,7 @@ impl Isolate {
     }
 
     /// The same, until its latest function has an outcome.
+    #[inline(always)]
     pub fn poll_function(&mut self, cx: &mut Context<'_>) -> Poll<Progress> {
         let status = self.poll(cx);
         let IsolateState { mailbox, outbox, .. } = &*self.shared;
@@ -288,15 +293,21 @@ impl Isolate {
         }))
     }
 
-    /// Like [`poll`](Self::poll), with a message for which nobody needs waking.
-    pub fn poll_with(&mut self, message: Message, cx: &mut Context<'_>) -> Status {
-        self.shared.mailbox.push(message);
+    /// Like [`poll`](Self::poll), with a call for which nobody needs waking.
+    #[inline]
+    pub fn poll_with(&mut self, call: Message, cx: &mut Context<'_>) -> Status {
+        if matches!(self.phase, Phase::Idle(_)) && self.shared.mailbox.is_settled() {
+            self.pending_call = Some(call);
+        } else {
+            self.shared.mailbox.push(call);
+        }
         self.poll(cx)
     }
 
+    #[inline(always)]
     fn step(&mut self, cx: &mut Context<'_>) {
         let mut turn = match std::mem::replace(&mut self.phase, Phase::Gone) {
-            Phase::Idle(instance) => match self.shared.mailbox.entry() {
+            Phase::Idle(instance) => match self.entry() {
                 None if instance.has_started() => return self.phase = Phase::Idle(instance),
                 entry => instance.turn(entry, &self.code),
             },
@@ -310,13 +321,22 @@ impl Isolate {
         };
     }
 
+    /// A call that finds the guest idle does not go through its inbox.
+    #[inline]
+    fn entry(&mut self) -> Option<Entry> {
+        let pending = self.pending_call.as_ref().filter(|_| self.initialising.is_none());
+        let Some(id) = pending.and_then(Message::call) else { return self.shared.mailbox.entry() };
+        self.shared.mailbox.begin_serving(id);
+        self.pending_call.take().map(|call| Entry::Call(id, call))
+    }
+
     fn initialised(&mut self, outcome: Result<Payload>) {
         if let Err(error) = outcome {
             return self.phase = Phase::Crashed(self.during_init(error));
         }
         self.initialising = None;
         if let Some(call) = self.pending_call.take() {
-            self.send(self.calls, *call);
+            self.send(call);
         }
     }
 

@@ -11,13 +11,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::task::{Context, Poll, Wake, Waker};
 
-use isolatch_core::Result;
 use isolatch_core::unstable::events::Audience;
 use isolatch_core::unstable::{BoxFuture, Payload};
+use isolatch_core::{Result, err};
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify};
 use tokio::task::{unconstrained, yield_now};
 
+use super::waits::Wait;
 use crate::threads::{MethodThreads, yield_once};
 
 type Method = BoxFuture<Result<Payload>>;
@@ -38,21 +39,15 @@ pub struct MethodQueue {
     /// Held until a method first awaits or returns, or is cancelled. It is given out in order.
     turn: Mutex<()>,
     quick_methods: AtomicU8,
-    guest_wants_to_move: AtomicBool,
+    /// Set when the guest asks to move. It is held for as long as the guest is away.
+    moving: parking_lot::Mutex<Option<Wait>>,
     guest_has_moved: AtomicBool,
 }
 
 impl MethodQueue {
     pub(crate) fn new(threads: Arc<MethodThreads>, runtime: Handle) -> Arc<Self> {
-        let (turn, quick_methods, guest_wants_to_move, guest_has_moved) = Default::default();
-        Arc::new(Self {
-            threads,
-            runtime,
-            turn,
-            quick_methods,
-            guest_wants_to_move,
-            guest_has_moved,
-        })
+        let (turn, quick_methods, moving, guest_has_moved) = Default::default();
+        Arc::new(Self { threads, runtime, turn, quick_methods, moving, guest_has_moved })
     }
 
     /// Sends the method to a thread for each poll, so it holds none while it awaits.
@@ -60,17 +55,6 @@ impl MethodQueue {
         // A task that had spent its budget would not take its place in line.
         let mut turn = Some(unconstrained(self.turn.lock()).await);
         if self.is_on_guests_thread() {
-            let first = {
-                let _runtime = self.runtime.enter();
-                method.as_mut().poll(&mut Context::from_waker(Waker::noop()))
-            };
-            // The call may have been dropped while the method blocked. Then the guest must not go on.
-            if !self.has_guest_moved() {
-                std::future::pending::<()>().await;
-            }
-            if let Poll::Ready(outcome) = first {
-                return outcome;
-            }
             turn.take();
             // The guest goes back, and its next poll comes here with a waker that works.
             yield_once().await;
@@ -123,12 +107,36 @@ impl MethodQueue {
         self.guest_has_moved.load(Relaxed)
     }
 
-    /// For a guest that is about to call an import, within [`let_guest_move`].
-    pub(super) async fn move_guest_if_quicker(&self) {
-        if self.quick_methods.load(Relaxed) >= QUICK_METHODS && !self.is_on_guests_thread() {
-            self.guest_wants_to_move.store(true, Relaxed);
-            yield_once().await;
+    /// Polls a method once, if this is the method thread that its guest has moved to. The guest waits
+    /// for it, so it needs no turn.
+    #[inline]
+    pub(super) fn poll_beside_guest(
+        &self,
+        poll: impl FnOnce(&mut Context<'_>) -> Poll<Result<Payload>>,
+    ) -> Poll<Result<Payload>> {
+        if !self.is_on_guests_thread() {
+            return Poll::Pending;
         }
+        let _runtime = self.runtime.enter();
+        let poll = poll(&mut Context::from_waker(Waker::noop()));
+        // If the call was dropped while the method blocked, the guest must not go on.
+        if self.has_guest_moved() {
+            poll
+        } else {
+            Poll::Ready(Err(err!(Cancelled, "the call was dropped")))
+        }
+    }
+
+    pub(super) fn is_worth_moving_to(&self) -> bool {
+        self.quick_methods.load(Relaxed) >= QUICK_METHODS && !self.is_on_guests_thread()
+    }
+
+    /// For a guest that is in an import, within [`let_guest_move`].
+    pub(super) async fn move_guest(self: Arc<Self>, wait: Wait) {
+        *self.moving.lock() = Some(wait);
+        // If the call has been dropped, nobody takes it, and it would keep its isolate for good.
+        scopeguard::defer!(drop(self.moving.lock().take()));
+        yield_once().await;
     }
 }
 
@@ -141,13 +149,15 @@ pub(super) async fn let_guest_move<T: Send + 'static>(
     loop {
         let ended_or_asked = poll_fn(|cx| match guest.as_mut().poll(cx) {
             Poll::Ready(outcome) => Poll::Ready(Ok(outcome)),
-            Poll::Pending => queue()
-                .filter(|queue| queue.guest_wants_to_move.swap(false, Relaxed))
-                .map_or(Poll::Pending, |queue| Poll::Ready(Err(queue))),
+            Poll::Pending => {
+                let queue = queue();
+                let wait = queue.as_ref().and_then(|queue| queue.moving.lock().take());
+                queue.zip(wait).map_or(Poll::Pending, |asked| Poll::Ready(Err(asked)))
+            }
         });
-        let queue = match ended_or_asked.await {
+        let (queue, wait) = match ended_or_asked.await {
             Ok(outcome) => return outcome,
-            Err(queue) => queue,
+            Err(asked) => asked,
         };
         queue.guest_has_moved.store(true, Relaxed);
         let moved = scopeguard::guard((), |()| queue.guest_has_moved.store(false, Relaxed));
@@ -161,7 +171,7 @@ pub(super) async fn let_guest_move<T: Send + 'static>(
             Polled::Ended(outcome) => return outcome,
             Polled::Awaits(guest) => guest,
         };
-        drop(moved);
+        drop((moved, wait));
         // Its slice may be over.
         yield_once().await;
     }

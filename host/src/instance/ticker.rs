@@ -14,6 +14,15 @@ use wasmtime::Engine;
 
 pub const TICK: Duration = Duration::from_millis(1);
 const IDLE_TICKS_BEFORE_PARKING: u32 = 50;
+const COUNTS: usize = 32;
+
+thread_local! {
+    /// Which of the counts this thread uses.
+    static COUNT: usize = {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        THREADS.fetch_add(1, SeqCst) % COUNTS
+    };
+}
 
 /// Owns the thread.
 pub struct Ticker {
@@ -31,11 +40,15 @@ pub struct Clock {
 #[derive(Default)]
 struct Shared {
     engines: Mutex<Vec<Engine>>,
-    /// Threads that are inside a guest.
-    running: AtomicUsize,
+    /// Threads that are inside a guest. They are counted apart, so that no cache line passes between them.
+    running: [Count; COUNTS],
     parked: AtomicBool,
     stopped: AtomicBool,
 }
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Count(AtomicUsize);
 
 impl Ticker {
     pub fn start() -> io::Result<Self> {
@@ -58,7 +71,7 @@ impl Drop for Ticker {
         self.clock.shared.stopped.store(true, SeqCst);
         self.clock.thread.unpark();
         // A guest that is still running needs the thread for one more tick.
-        if self.clock.shared.running.load(SeqCst) == 0 {
+        if self.clock.shared.is_idle() {
             drop(self.thread.take().map(JoinHandle::join));
         }
     }
@@ -67,29 +80,34 @@ impl Drop for Ticker {
 impl Clock {
     /// Keeps the clock ticking while `guest` runs, which must not unwind. Gives `None` if the clock
     /// has stopped, since nothing could then interrupt the guest.
+    #[inline]
     pub fn during<T>(&self, guest: impl FnOnce() -> T) -> Option<T> {
-        self.shared.running.fetch_add(1, SeqCst);
+        let Count(running) = &self.shared.running[COUNT.with(|&count| count)];
+        running.fetch_add(1, SeqCst);
         if self.shared.parked.load(SeqCst) {
             self.thread.unpark();
         }
         let result = (!self.shared.stopped.load(SeqCst)).then(guest);
-        self.shared.running.fetch_sub(1, SeqCst);
+        running.fetch_sub(1, SeqCst);
         result
     }
 }
 
 impl Shared {
+    fn is_idle(&self) -> bool {
+        self.running.iter().all(|Count(running)| running.load(SeqCst) == 0)
+    }
+
     fn run(&self) {
-        let is_idle = || self.running.load(SeqCst) == 0;
         let mut idle_ticks = 0;
-        while !(self.stopped.load(SeqCst) && is_idle()) {
+        while !(self.stopped.load(SeqCst) && self.is_idle()) {
             thread::sleep(TICK);
             self.engines.lock().iter().for_each(Engine::increment_epoch);
-            idle_ticks = if is_idle() { idle_ticks + 1 } else { 0 };
+            idle_ticks = if self.is_idle() { idle_ticks + 1 } else { 0 };
             if idle_ticks == IDLE_TICKS_BEFORE_PARKING {
                 idle_ticks = 0;
                 self.parked.store(true, SeqCst);
-                if is_idle() && !self.stopped.load(SeqCst) {
+                if self.is_idle() && !self.stopped.load(SeqCst) {
                     thread::park();
                 }
                 self.parked.store(false, SeqCst);

@@ -32,7 +32,13 @@ struct Open {
 }
 
 pub enum Callee {
-    HostObject { since: Instant },
+    HostObject {
+        since: Instant,
+    },
+    /// The host objects that a guest on a method thread calls, for as long as it is in an import.
+    Imports {
+        since: Instant,
+    },
     Isolate(Weak<IsolateState>),
 }
 
@@ -114,7 +120,8 @@ impl IsolateState {
             for callee in isolate.waits.open.lock().callees.values().take(left) {
                 left -= 1;
                 match callee {
-                    &Callee::HostObject { since } => {
+                    Callee::Imports { .. } if !isolate.waits.is_in_import() => {}
+                    &Callee::HostObject { since } | &Callee::Imports { since } => {
                         oldest = oldest.into_iter().chain([since]).min()
                     }
                     Callee::Isolate(callee) => unvisited.push(callee.clone()),

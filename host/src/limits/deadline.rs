@@ -28,6 +28,7 @@ impl Deadline {
     }
 
     /// Makes a timeout of an outcome that came too late. One from a call beneath keeps its path.
+    #[inline]
     pub fn enforce<T>(self, now: Instant, outcome: Result<T>) -> Result<T> {
         match outcome {
             Err(error) if error.kind() == ErrorKind::Timeout => Err(error),

@@ -47,7 +47,7 @@ impl Environment for GuestState {
 }
 
 impl WorkerRunner for GuestState {
-    fn run_worker(&self, isolate: Isolate, deadline: Deadline) -> BoxFuture<Result<Payload>> {
+    fn run_worker(&self, isolate: Box<Isolate>, deadline: Deadline) -> BoxFuture<Result<Payload>> {
         let worker = match self.worker(isolate.shared()) {
             Ok(worker) => worker,
             Err(error) => return Box::pin(std::future::ready(Err(error))),

@@ -160,6 +160,7 @@ enum Claim {
 
 impl Permit {
     /// Takes a slot, or else a place in the lane. A nested call needs neither.
+    #[inline]
     pub fn request(
         pool: &Pool,
         lane: Lane,

@@ -1,11 +1,13 @@
 //! The life of a call to a guest's function.
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
-use isolatch_core::unstable::{BoxFuture, Method, Payload, Reply, Request};
+use futures::FutureExt;
+use isolatch_core::unstable::{Method, Payload, Reply, Request};
 use isolatch_core::{Error, ErrorKind, Result, err};
 use scopeguard::{ScopeGuard, guard};
 
@@ -17,6 +19,7 @@ use super::{Pool, batch, reply};
 use crate::instance::{Arguments, Budget, Callee, Caller, Isolate, IsolateState, Progress};
 use crate::limits::Deadline;
 use crate::stats::Discard;
+use crate::threads::yield_once;
 
 /// Makes a new isolate a worker.
 pub type RegisterWorker = Box<dyn FnOnce(&Arc<IsolateState>) -> Result<()> + Send>;
@@ -48,27 +51,23 @@ impl Version {
         let in_place = is_quick && !permit.is_queued();
         let may_be_batched = in_place && !self.speeds[function].is_trivial();
         let wait = caller.and_then(|caller| caller.wait_on(Callee::Isolate(Weak::new())));
-        let mut record = Record::new(self, function, permit, wait, context.audience);
+        let record = Record::new(self, function, permit, in_place, wait, context.audience);
 
-        let rest = async move {
-            if !in_place {
-                Box::pin(record.admitted()).await?;
-            }
-            // Take an instance, and run. If this future is dropped meanwhile, the call is cancelled.
-            let running = Running::start(record, arguments, budget, worker)?;
-            let mut running = guard(running, |running| drop(running.cancel(dropped())));
-            let progress = running.run().await;
-            let running = ScopeGuard::into_inner(running);
+        if !in_place {
+            return Ok(pool.drive(Running::once_admitted(record, arguments, budget, worker)));
+        }
 
-            // Release.
-            match progress {
-                Ok(Progress::Ended(outcome)) => running.release(outcome),
-                Ok(Progress::BecameWorker) => Box::pin(running.continue_as_worker()).await,
-                Err(error) => running.cancel(error),
-            }
-        };
-        let reply = pool.drive(Box::pin(rest), in_place);
-        Ok(if may_be_batched { batch::probe(reply) } else { reply })
+        // Take an instance, and run.
+        let _runtime = pool.0.runtime.enter();
+        let mut running = Running::start(record, arguments, budget, worker)?;
+        let progress = running.first_slice();
+
+        // Release. A guest that waits, or has run for two ticks, first moves to the host's threads.
+        Ok(match running.finish(progress) {
+            Reply::Later(rest) => pool.drive(rest),
+            ended if may_be_batched => batch::probe(ended),
+            ended => ended,
+        })
     }
 
     /// Counts a call that was not admitted.
@@ -80,17 +79,8 @@ impl Version {
 }
 
 impl Pool {
-    /// Runs a call on the host's threads, until it ends or its reply is dropped. One that begins
-    /// `in_place` moves there only if it waits, or runs for two ticks.
-    fn drive(&self, mut call: BoxFuture<Result<Payload>>, in_place: bool) -> Reply {
-        if in_place {
-            let _runtime = self.0.runtime.enter();
-            if let Poll::Ready(outcome) =
-                call.as_mut().poll(&mut Context::from_waker(Waker::noop()))
-            {
-                return Reply::Ready(outcome);
-            }
-        }
+    /// Runs a call on the host's threads, until it ends or its reply is dropped.
+    fn drive(&self, call: impl Future<Output = Result<Payload>> + Send + 'static) -> Reply {
         let (mut sender, receiver) = reply::channel();
         self.detach(async move {
             tokio::select! {
@@ -110,7 +100,7 @@ fn dropped() -> Error {
 /// A call that has an instance.
 struct Running {
     // Dropped before the permit, so that its memory is free when its slot is.
-    isolate: Isolate,
+    isolate: Box<Isolate>,
     record: Box<Record>,
     after: After,
     deadline: Deadline,
@@ -125,6 +115,7 @@ enum After {
 }
 
 impl Running {
+    #[inline]
     fn start(
         mut record: Box<Record>,
         arguments: Arguments,
@@ -148,28 +139,63 @@ impl Running {
         };
         let mut isolate = isolate.map_err(|error| record.fail(error))?;
         record.bytes = arguments.size();
-        isolate.call((record.function, arguments));
+        isolate.call(record.function, arguments);
         record.start(&isolate, started);
         Ok(Self { isolate, record, after, deadline })
     }
 
-    /// Runs the guest until its function ends. The error says why that was not waited for.
-    async fn run(&mut self) -> Result<Progress> {
+    /// The same steps as for a call in place, on one of the host's threads.
+    async fn once_admitted(
+        mut record: Box<Record>,
+        arguments: Arguments,
+        budget: Budget,
+        worker: Option<RegisterWorker>,
+    ) -> Result<Payload> {
+        record.admitted().await?;
+        let mut running = Self::start(record, arguments, budget, worker)?;
+        let progress = running.first_slice();
+        match running.finish(progress) {
+            Reply::Ready(outcome) => outcome,
+            Reply::Later(rest) => yield_once().then(|()| rest).await,
+        }
+    }
+
+    /// Most calls end in it, and so need no timer and no waker.
+    #[inline(always)]
+    fn first_slice(&mut self) -> Poll<Progress> {
+        if self.record.started.is_none_or(|started| started >= self.deadline.at) {
+            return Poll::Pending;
+        }
+        self.record.poll(&mut self.isolate, &mut Context::from_waker(Waker::noop()))
+    }
+
+    /// Does the rest, after the first slice. If the reply is dropped meanwhile, the call is cancelled.
+    #[inline(always)]
+    fn finish(self, progress: Poll<Progress>) -> Reply {
+        if let Poll::Ready(progress) = progress {
+            return self.conclude(progress);
+        }
+        let mut running = guard(self, |running| drop(running.cancel(dropped())));
+        Reply::later(async move {
+            let progress = running.further_slices().await;
+            let running = ScopeGuard::into_inner(running);
+            match progress {
+                Ok(progress) => running.conclude(progress).outcome().await,
+                Err(error) => running.cancel(error),
+            }
+        })
+    }
+
+    /// The error says why the function's end was not waited for.
+    async fn further_slices(&mut self) -> Result<Progress> {
         let Self { isolate, record, deadline, .. } = self;
-        // Most calls end in their first slice, and so need no timer.
-        let mut is_first_slice = record.started.is_some_and(|started| started < deadline.at);
-        let (mut interruption, mut lender) = (None, None);
+        let mut interruption = pin!(interrupted(record.version.pool.clone(), *deadline));
+        let mut lender = None;
         poll_fn(|cx| {
-            if !is_first_slice {
-                let new = || Box::pin(interrupted(record.version.pool.clone(), *deadline));
-                if let Poll::Ready(error) = interruption.get_or_insert_with(new).as_mut().poll(cx) {
-                    return Poll::Ready(Err(error));
-                }
+            if let Poll::Ready(error) = interruption.as_mut().poll(cx) {
+                return Poll::Ready(Err(error));
             }
             let poll = record.poll(isolate, cx);
-            if poll.is_pending() && std::mem::take(&mut is_first_slice) {
-                cx.waker().wake_by_ref();
-            }
             if poll.is_pending() && lender.is_none() && isolate.shared().has_calls_open() {
                 lender = record.permit.lender(isolate.shared());
             }
@@ -178,7 +204,16 @@ impl Running {
         .await
     }
 
+    #[inline(always)]
+    fn conclude(self, progress: Progress) -> Reply {
+        match progress {
+            Progress::Ended(outcome) => Reply::Ready(self.release(outcome)),
+            Progress::BecameWorker => self.continue_as_worker(),
+        }
+    }
+
     /// Frees the slot, and keeps the instance if it is fit for another call.
+    #[inline]
     fn release(mut self, outcome: Result<Payload>) -> Result<Payload> {
         let is_clean = self.after != After::Drop && self.isolate.settle();
         self.isolate.shared().relays.end(self.isolate.calls());
@@ -227,19 +262,21 @@ impl Running {
     }
 
     /// Gives the isolate a task of its own, and holds the slot until its function ends.
-    async fn continue_as_worker(mut self) -> Result<Payload> {
+    fn continue_as_worker(mut self) -> Reply {
         self.discard(Discard::Worker);
         let Self { isolate, record, deadline, .. } = self;
         let record = guard(record, |mut record| drop(record.end(Err(dropped()), Instant::now())));
         let lender = record.permit.lender(isolate.shared());
         let function = record.version.environment.run_worker(isolate, deadline);
-        let outcome = tokio::select! {
-            biased;
-            error = record.version.pool.stopped() => Err(error),
-            outcome = function => outcome,
-        };
-        drop(lender);
-        ScopeGuard::into_inner(record).end(outcome, Instant::now())
+        Reply::later(async move {
+            let outcome = tokio::select! {
+                biased;
+                error = record.version.pool.stopped() => Err(error),
+                outcome = function => outcome,
+            };
+            drop(lender);
+            ScopeGuard::into_inner(record).end(outcome, Instant::now())
+        })
     }
 
     fn discard(&mut self, reason: Discard) {
@@ -248,6 +285,7 @@ impl Running {
         }
     }
 
+    #[inline(always)]
     fn end(&mut self, outcome: Result<Payload>, now: Instant) -> Result<Payload> {
         self.isolate.shared().output.flush();
         self.record.end(outcome.map_err(|error| self.isolate.with_output(error)), now)

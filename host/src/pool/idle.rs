@@ -53,7 +53,7 @@ struct State {
 }
 
 struct Idle {
-    isolate: Isolate,
+    isolate: Box<Isolate>,
     since: Instant,
     /// The thread in whose core's cache it is likely to be.
     thread: usize,
@@ -70,7 +70,8 @@ impl Drop for KeptMemory {
 }
 
 impl Idle {
-    fn new(isolate: Isolate, since: Instant, _kept: Option<KeptMemory>) -> Self {
+    #[inline]
+    fn new(isolate: Box<Isolate>, since: Instant, _kept: Option<KeptMemory>) -> Self {
         let _metered = Level::of(&isolate.shared().meters.idle, 1);
         Self { isolate, since, thread: current_thread(), _kept, _metered }
     }
@@ -84,7 +85,8 @@ impl IdleInstances {
     }
 
     /// Takes one that `suits`, and if it can, one that is prepared.
-    pub fn take(&self, suits: impl Fn(&Isolate) -> bool) -> Option<Isolate> {
+    #[inline]
+    pub fn take(&self, suits: impl Fn(&Isolate) -> bool) -> Option<Box<Isolate>> {
         let mut state = self.state.lock();
         let idle = take(&mut state.prepared, &self.totals.prepared, &suits)
             .or_else(|| take(&mut state.rewound, &self.totals.rewound, &suits));
@@ -95,7 +97,7 @@ impl IdleInstances {
         idle.map(|idle| idle.isolate)
     }
 
-    pub fn take_rewound(&self, suits: impl Fn(&Isolate) -> bool) -> Option<Isolate> {
+    pub fn take_rewound(&self, suits: impl Fn(&Isolate) -> bool) -> Option<Box<Isolate>> {
         let idle = take(&mut self.state.lock().rewound, &self.totals.rewound, suits);
         idle.map(|idle| idle.isolate)
     }
@@ -106,7 +108,8 @@ impl IdleInstances {
     }
 
     /// Keeps the isolate if it has calls left to serve and there is room.
-    pub fn put(&self, isolate: Isolate, now: Instant) {
+    #[inline]
+    pub fn put(&self, isolate: Box<Isolate>, now: Instant) {
         if isolate.calls() >= self.config.reuse {
             return;
         }
@@ -118,7 +121,7 @@ impl IdleInstances {
         }
     }
 
-    pub fn put_rewound(&self, mut isolate: Isolate, now: Instant) -> Result<(), Discard> {
+    pub fn put_rewound(&self, mut isolate: Box<Isolate>, now: Instant) -> Result<(), Discard> {
         let (bytes, totals) = (isolate.kept_memory(), &self.totals);
         let mut kept = (bytes >= LITTLE_MEMORY).then(|| KeptMemory(totals.clone(), bytes));
         if kept.is_some()
@@ -191,13 +194,18 @@ fn take(
     count: &AtomicUsize,
     suits: impl Fn(&Isolate) -> bool,
 ) -> Option<Idle> {
-    let thread = current_thread();
-    let latest = list.iter().enumerate().rev().take(SEARCHED);
-    let mut suitable = latest.filter(|(_, idle)| suits(&idle.isolate)).peekable();
-    let any = *suitable.peek()?;
-    let (place, _) = suitable.find(|(_, idle)| idle.thread == thread).unwrap_or(any);
+    let (thread, mut found) = (current_thread(), None);
+    for (place, idle) in list.iter().enumerate().rev().take(SEARCHED) {
+        if (found.is_none() || idle.thread == thread) && suits(&idle.isolate) {
+            found = Some(place);
+            if idle.thread == thread {
+                break;
+            }
+        }
+    }
+    let idle = list.remove(found?)?;
     count.fetch_sub(1, Relaxed);
-    list.remove(place)
+    Some(idle)
 }
 
 /// A number that no other living thread has.

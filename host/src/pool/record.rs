@@ -32,7 +32,8 @@ pub struct Record {
 /// Splits the time of a call.
 struct Stopwatch {
     audience: Audience,
-    made: Instant,
+    /// `None` for a call that starts at once.
+    made: Option<Instant>,
     isolate: String,
     timing: Timing,
     /// When the call started, until its first slice. That is timed from there.
@@ -40,31 +41,27 @@ struct Stopwatch {
 }
 
 impl Record {
-    /// It is boxed, since a call moves it several times.
+    /// It is built in a box, since a call moves it several times.
+    #[inline]
     pub fn new(
         version: Arc<Version>,
         function: usize,
         permit: Permit,
+        in_place: bool,
         wait: Option<Wait>,
         audience: Option<Audience>,
     ) -> Box<Self> {
         audience.iter().filter(|_| permit.is_queued()).for_each(|it| it.emit(EventKind::Queued));
         let stopwatch = audience.map(|audience| {
-            let (made, (isolate, timing)) = (Instant::now(), Default::default());
+            let (made, (isolate, timing)) = ((!in_place).then(Instant::now), Default::default());
             Box::new(Stopwatch { audience, made, isolate, timing, started: None })
         });
         let Meters { queued, running, .. } = &*version.code.meters;
         let level = Level::of(if permit.is_queued() { queued } else { running }, 1);
-        Box::new(Self {
-            level,
-            permit,
-            version,
-            function,
-            bytes: 0,
-            started: None,
-            stopwatch,
-            wait,
-        })
+        Box::write(
+            Box::new_uninit(),
+            Self { level, permit, version, function, bytes: 0, started: None, stopwatch, wait },
+        )
     }
 
     pub async fn admitted(&mut self) -> Result<()> {
@@ -81,18 +78,20 @@ impl Record {
         Ok(())
     }
 
+    #[inline]
     pub fn start(&mut self, isolate: &Isolate, started: Instant) {
         self.started = Some(started);
         self.wait.iter().for_each(|wait| wait.reaches(isolate.shared()));
         if let Some(Stopwatch { audience, made, isolate: name, timing, started: first }) =
             self.stopwatch.as_deref_mut()
         {
-            (timing.queueing, *first) = (started - *made, Some(started));
+            (timing.queueing, *first) = (started - made.unwrap_or(started), Some(started));
             *name = isolate.shared().relay_events(isolate.calls(), audience.clone());
         }
     }
 
     /// Runs the guest for a slice, and times that.
+    #[inline]
     pub fn poll(&mut self, isolate: &mut Isolate, cx: &mut Context<'_>) -> Poll<Progress> {
         let Some(stopwatch) = &mut self.stopwatch else { return isolate.poll_function(cx) };
         let start = stopwatch.started.take().unwrap_or_else(Instant::now);
@@ -110,6 +109,7 @@ impl Record {
         self.locate(error)
     }
 
+    #[inline(always)]
     pub fn end(&mut self, outcome: Result<Payload>, now: Instant) -> Result<Payload> {
         let ran = now - self.started.unwrap_or(now);
         if let Some(Stopwatch { audience, isolate, mut timing, .. }) =

@@ -19,7 +19,7 @@ use crate::threads::spawn;
 /// An environment that can run isolates which outlive their call.
 pub trait WorkerRunner: Environment {
     /// Takes over an isolate that has become a worker, and gives the outcome of its function.
-    fn run_worker(&self, isolate: Isolate, deadline: Deadline) -> BoxFuture<Result<Payload>>;
+    fn run_worker(&self, isolate: Box<Isolate>, deadline: Deadline) -> BoxFuture<Result<Payload>>;
 }
 
 pub struct Version {
@@ -97,7 +97,12 @@ impl Version {
     }
 
     /// An idle instance if one will do, and otherwise a new one.
-    pub(super) fn take_instance(&self, arguments: &Arguments, budget: Budget) -> Result<Isolate> {
+    #[inline(always)]
+    pub(super) fn take_instance(
+        &self,
+        arguments: &Arguments,
+        budget: Budget,
+    ) -> Result<Box<Isolate>> {
         let (code, fits) = (&self.code, |isolate: &Isolate| isolate.fits(&budget));
         // A command must not find what an init function or a ready instance has been allowed to see.
         if code.skips_init(arguments) {
@@ -121,14 +126,14 @@ impl Version {
     }
 
     /// Rewound instances give way to it, since they hold some of the guest's share.
-    pub(super) fn new_worker(&self, budget: Budget) -> Result<Isolate> {
+    pub(super) fn new_worker(&self, budget: Budget) -> Result<Box<Isolate>> {
         if !self.code.has_room_for_worker(&budget) {
             self.idle.drop_rewound();
         }
         Isolate::new(&self.code, budget, Allocation::OnDemand, self.environment.clone())
     }
 
-    fn new_instance(&self, budget: Budget) -> Result<Isolate> {
+    fn new_instance(&self, budget: Budget) -> Result<Box<Isolate>> {
         Isolate::new(&self.code, budget, self.discards.allocation(), self.environment.clone())
     }
 }

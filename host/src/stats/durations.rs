@@ -27,6 +27,8 @@ pub struct Summary {
 
 /// A histogram rounds, so what must be exact is kept beside it.
 pub struct Durations {
+    /// Many are, as a call's time in the queue is. They are not in the histogram.
+    zeros: u64,
     histogram: Histogram<u64>,
     total: Duration,
     min: Duration,
@@ -36,12 +38,15 @@ pub struct Durations {
 impl Default for Durations {
     fn default() -> Self {
         let histogram = Histogram::new(2).expect("the precision is valid");
-        Self { histogram, total: Duration::ZERO, min: Duration::MAX, max: Duration::ZERO }
+        Self { zeros: 0, histogram, total: Duration::ZERO, min: Duration::MAX, max: Duration::ZERO }
     }
 }
 
 impl Durations {
     pub fn record(&mut self, duration: Duration) {
+        if duration.is_zero() {
+            return self.zeros += 1;
+        }
         // Only `record` grows the histogram, and it cannot grow to the very largest numbers.
         if self.histogram.record(nanoseconds(duration)).is_err() {
             self.histogram.saturating_record(u64::MAX);
@@ -52,7 +57,10 @@ impl Durations {
     }
 
     pub fn summary(&self) -> Summary {
-        let Self { ref histogram, total, min, max } = *self;
+        let Self { zeros, total, min, max, .. } = *self;
+        let (mut histogram, min) =
+            (self.histogram.clone(), if zeros > 0 { Duration::ZERO } else { min });
+        histogram.saturating_record_n(0, zeros);
         if histogram.is_empty() {
             return Summary::default();
         }
@@ -64,4 +72,16 @@ impl Durations {
 
 pub fn nanoseconds(duration: Duration) -> u64 {
     duration.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+#[cfg(test)]
+#[test]
+fn durations_of_zero_count_like_any_others() {
+    let (mut durations, long) = (Durations::default(), Duration::from_nanos(100));
+    assert_eq!(durations.summary(), Summary::default());
+    durations.record(long);
+    assert_eq!((durations.summary().count, durations.summary().min), (1, long));
+    (0..3).for_each(|_| durations.record(Duration::ZERO));
+    let Summary { count, total, min, p50, p99, .. } = durations.summary();
+    assert_eq!((count, total, min, p50, p99), (4, long, Duration::ZERO, Duration::ZERO, long));
 }

@@ -8,6 +8,7 @@ use isolatch_core::{Error, ErrorKind, Result, err};
 
 use super::Signature;
 use super::counter::Counter;
+use super::flat::FlatLayout;
 use super::items::Items;
 use super::lower::{Lowering, Memory, Place};
 use super::pace::{Pace, Stop};
@@ -26,6 +27,7 @@ pub struct Answer {
 
 impl Answer {
     /// Gives back an error that cannot become the import's `err`.
+    #[inline(always)]
     pub fn new(
         import: Arc<Signature>,
         outcome: Result<Payload>,
@@ -50,24 +52,26 @@ impl Answer {
         Ok(Self { passed: Passed::all(&value.attachments, handles), import, value, failure })
     }
 
-    /// Lays it out, and gives the layout if `at` is not in memory. Every error is a trap.
+    /// Lays it out in `memory` or in `flat`, as `at` says. Every error is a trap.
+    #[inline(always)]
     pub(super) fn lower(
         &self,
         shape: &Shape,
         at: Place,
         memory: impl Memory,
+        flat: &mut FlatLayout,
         limits: &Limits,
         pause: &dyn Fn() -> wasmtime::Result<()>,
-    ) -> wasmtime::Result<Vec<u8>> {
+    ) -> wasmtime::Result<()> {
         if self.value.size() as u64 > limits.payload {
             return Err(limits::too_large("the result of an import", limits).into());
         }
         if let Some(failure) = &self.failure {
             let mut counter = Counter::new(limits.memory, &self.passed, 0);
-            let fits = self.put(shape, Place::Memory(0), &mut counter, Pace::new(pause));
+            let fits = self.put(shape, Place::Memory(0), &mut counter, flat, Pace::new(pause));
             fits.map(Ok).or_else(Stop::into_outcome)?.map_err(|_| failure.clone())?;
         }
-        self.put(shape, at, memory, Pace::new(pause)).map_err(|stop| match stop {
+        self.put(shape, at, memory, flat, Pace::new(pause)).map_err(|stop| match stop {
             Stop::Mismatch(why) | Stop::Malformed(DecodeError(why)) => {
                 let name = self.import.name();
                 err!(Mismatch, "the result of the import `{name}` should be `{shape}`: {why}")
@@ -78,24 +82,21 @@ impl Answer {
         })
     }
 
+    #[inline(always)]
     fn put(
         &self,
         shape: &Shape,
         at: Place,
         memory: impl Memory,
+        flat: &mut FlatLayout,
         pace: Pace<'_>,
-    ) -> Result<Vec<u8>, Stop> {
-        let mut lowering = Lowering::new(Items::new(Cursor::new(&self.value.cbor), pace), memory);
-        if let Place::Flat(_) = at {
-            lowering.flat.resize(shape.size, 0);
-        }
+    ) -> Result<(), Stop> {
+        let items = Items::new(Cursor::new(&self.value.cbor), pace);
+        let mut lowering = Lowering::new(items, memory, flat);
         let value = lowering.items.begin_value(&self.value.attachments)?;
         match shape.as_result() {
-            Some(result) => {
-                lowering.put_chosen(at, result, self.failure.is_some().into(), value)?
-            }
-            None => lowering.put(at, shape, value)?,
+            Some(result) => lowering.put_chosen(at, result, self.failure.is_some().into(), value),
+            None => lowering.put(at, shape, value),
         }
-        Ok(lowering.flat)
     }
 }

@@ -14,6 +14,7 @@ use wasmtime::bail;
 
 use super::Signature;
 use super::counter::Counter;
+use super::flat::{EMPTY_LAYOUT, FlatLayout};
 use super::items::{Item, Items};
 use super::lower::{Lowering, Memory, Place};
 use super::pace::{Pace, Stop};
@@ -33,14 +34,6 @@ pub struct Arguments {
     pub(super) passed: Vec<Passed>,
     /// The memory that they may take, and how many handles.
     room: (u64, usize),
-}
-
-/// The parameters, laid out.
-pub(super) enum Lowered {
-    /// In the guest's memory, at this address.
-    Memory(usize),
-    /// Here, to be passed as core values.
-    Flat(Vec<u8>),
 }
 
 impl Arguments {
@@ -95,9 +88,9 @@ impl Arguments {
         mut pace: Pace<'_>,
     ) -> wasmtime::Result<Result<u64>> {
         let mut counter = Counter::new(self.room.0, &self.passed, self.room.1);
+        let (parameters, mut flat) = (&self.signature.parameters, EMPTY_LAYOUT);
         let checked = self.check_nesting(limits, &mut pace);
-        let checked =
-            checked.and_then(|()| self.lower(&self.signature.parameters, &mut counter, pace));
+        let checked = checked.and_then(|()| self.lower(parameters, &mut counter, &mut flat, pace));
         checked.map_or_else(Stop::into_outcome, |_| Ok(Ok(counter.bytes)))
     }
 
@@ -110,19 +103,20 @@ impl Arguments {
         })
     }
 
+    /// Lays them out in `memory` if they are many, and otherwise in `flat`. Says which.
     pub(super) fn lower(
         &self,
         parameters: &Shape,
         memory: impl Memory,
+        flat: &mut FlatLayout,
         pace: Pace<'_>,
-    ) -> Result<Lowered, Stop> {
+    ) -> Result<Place, Stop> {
         let Payload { cbor, attachments } = &self.payload;
-        let mut lowering = Lowering::new(Items::new(Cursor::new(cbor), pace), memory);
+        let mut lowering = Lowering::new(Items::new(Cursor::new(cbor), pace), memory, flat);
         let implicit = usize::from(self.receiver.is_some());
         let start = if parameters.flat > MAX_FLAT {
             Place::Memory(lowering.memory.allocate(parameters.size, parameters.align)?)
         } else {
-            lowering.flat.resize(parameters.size, 0);
             Place::Flat(0)
         };
         for (index, Field { name, offset, shape }) in parameters.fields().iter().enumerate() {
@@ -143,9 +137,6 @@ impl Arguments {
         if !lowering.items.cursor.rest().is_empty() {
             return Err(Stop::Refused(too_many_arguments(parameters.fields().len() - implicit)));
         }
-        Ok(match start {
-            Place::Memory(address) => Lowered::Memory(address),
-            Place::Flat(_) => Lowered::Flat(lowering.flat),
-        })
+        Ok(start)
     }
 }

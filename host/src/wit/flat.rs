@@ -2,7 +2,11 @@
 
 use wasmtime::{Result, ValRaw, format_err};
 
-use super::shape::{Kind, Shape, number, signed_number};
+use super::shape::{Kind, MAX_FLAT, Shape, number, signed_number, write_number};
+
+/// Room for the layout of whatever is passed as core values. With padding, each takes at most 8 bytes.
+pub type FlatLayout = [u8; 8 * MAX_FLAT];
+pub const EMPTY_LAYOUT: FlatLayout = [0; _];
 
 /// Turns a value's layout in memory into core values. Each is widened with zeros, which is how the
 /// ABI lets the cases of a variant share them.
@@ -34,9 +38,7 @@ pub fn flatten(shape: &Shape, bytes: &[u8], flat: &mut [ValRaw]) {
 
 /// The reverse. The guest chose the core values, so their spare bits can be anything.
 pub fn unflatten(shape: &Shape, flat: &[ValRaw], bytes: &mut [u8]) -> Result<()> {
-    let mut put = |at: usize, size: usize, bits: u64| {
-        bytes[at..][..size].copy_from_slice(&bits.to_le_bytes()[..size]);
-    };
+    let mut put = |at: usize, size, bits| write_number(&mut bytes[at..], size, bits);
     match &shape.kind {
         Kind::Bool => put(0, 1, (flat[0].get_u32() != 0).into()),
         Kind::String | Kind::Bytes | Kind::List(_) => {

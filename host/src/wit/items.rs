@@ -4,7 +4,9 @@ use std::borrow::Cow;
 
 use ciborium_ll::{Header, simple, tag};
 use isolatch_core::unstable::Attachment;
-use isolatch_core::unstable::cbor::{Cursor, DecodeError, REFERENCE_TAG, Walk, decode_reference};
+use isolatch_core::unstable::cbor::{
+    Cursor, DecodeError, REFERENCE_TAG, Walk, decode_reference, read_integer,
+};
 use isolatch_core::unstable::text::listing;
 
 use super::pace::{PIECE, Pace, Stop};
@@ -42,10 +44,15 @@ impl<'a> Items<'a> {
     }
 
     /// Reads the first item of a payload's next value. Offsets in errors count from there.
+    #[inline]
     pub fn begin_value(&mut self, attachments: &'a [Attachment]) -> Result<Item<'a>, Stop> {
         let mut rest = self.cursor.rest();
         if rest.is_empty() {
             return Err(Stop::Mismatch("it is missing".to_owned()));
+        }
+        if let Some((integer, rest)) = read_integer(rest) {
+            self.cursor = Cursor::new(rest);
+            return Ok(Item::Integer(integer));
         }
         self.cursor = Cursor::new(rest);
         match decode_reference(&mut rest).map(|index| attachments.get(index)) {

@@ -4,7 +4,7 @@
 //! adds to the CBOR, so the limit on that bounds the time as well as the space.
 
 use ciborium_ll::{Encoder, Header, simple};
-use isolatch_core::unstable::cbor::REFERENCE_TAG;
+use isolatch_core::unstable::cbor::{REFERENCE_TAG, write_integer};
 use isolatch_core::unstable::{Attachment, Payload, RawError};
 use isolatch_core::{Error, ErrorKind, Result, err};
 use wasmtime::component::__internal::{InterfaceType, LiftContext};
@@ -48,6 +48,7 @@ pub struct Lifting<'a, 'b> {
 }
 
 impl<'a, 'b> Lifting<'a, 'b> {
+    #[inline]
     pub fn new(
         cx: &'a mut LiftContext<'b>,
         what: &'a str,
@@ -91,6 +92,7 @@ impl<'a, 'b> Lifting<'a, 'b> {
     }
 
     /// Converts arguments, from their layout as a tuple. The error is a trap.
+    #[inline]
     pub fn arguments(mut self, parameters: &Shape, bytes: &[u8]) -> wasmtime::Result<Lifted> {
         let mut fields = parameters.fields().iter();
         let converted = fields
@@ -98,6 +100,7 @@ impl<'a, 'b> Lifting<'a, 'b> {
         self.finish(converted)
     }
 
+    #[inline]
     fn finish(self, converted: Result<(), Stop>) -> wasmtime::Result<Lifted> {
         let Self { out: mut cbor, attachments, resources, is_error, .. } = self;
         cbor.shrink_to(PIECE);
@@ -110,6 +113,7 @@ impl<'a, 'b> Lifting<'a, 'b> {
     }
 
     /// A buffer that is a whole argument or result travels beside the CBOR.
+    #[inline]
     fn whole_value(&mut self, shape: Option<&Shape>, bytes: &[u8]) -> Result<(), Stop> {
         if self.is_error || !matches!(shape, Some(Shape { kind: Kind::Bytes, .. })) {
             return self.optional(shape, bytes);
@@ -167,10 +171,8 @@ impl<'a, 'b> Lifting<'a, 'b> {
             Kind::Bool => {
                 self.header(Header::Simple(if bits() == 0 { simple::FALSE } else { simple::TRUE }))
             }
-            Kind::Integer { signed: true } if signed_number(bytes, shape.size) < 0 => {
-                self.header(Header::Negative(!signed_number(bytes, shape.size).cast_unsigned()))
-            }
-            Kind::Integer { .. } => self.header(Header::Positive(bits())),
+            Kind::Integer { signed: true } => self.integer(signed_number(bytes, shape.size).into()),
+            Kind::Integer { signed: false } => self.integer(bits().into()),
             Kind::Float if shape.size == 4 => {
                 self.header(Header::Float(f32::from_bits(bits() as u32).into()))
             }
@@ -297,6 +299,12 @@ impl<'a, 'b> Lifting<'a, 'b> {
         self.reserve(0)
     }
 
+    fn integer(&mut self, integer: i128) -> Result<(), Stop> {
+        super::reserve(&mut self.out, LONGEST_HEADER, self.limits.payload as usize);
+        write_integer(integer, &mut self.out);
+        self.reserve(0)
+    }
+
     fn text(&mut self, text: &str) -> Result<(), Stop> {
         self.header(Header::Text(Some(text.len())))?;
         self.append(text.as_bytes())
@@ -311,6 +319,7 @@ impl<'a, 'b> Lifting<'a, 'b> {
     }
 
     /// Makes room for more bytes, if the limit has it.
+    #[inline]
     fn reserve(&mut self, more: usize) -> Result<(), Stop> {
         let limit = self.limits.payload as usize;
         if self.out.len() + self.attached + more > limit {

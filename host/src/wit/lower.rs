@@ -4,10 +4,11 @@ use std::ops::Add;
 
 use isolatch_core::unstable::cbor::narrow;
 
+use super::flat::FlatLayout;
 use super::items::{Item, Items};
 use super::pace::{PIECE, Stop};
 use super::resources::ResourceUse;
-use super::shape::{BYTE, Choice, Field, Kind, Shape, Style};
+use super::shape::{BYTE, Choice, Field, Kind, Shape, Style, write_number};
 use super::text::{self, Encoding, StringEncoding, UTF16_TAG, utf8_pieces};
 
 /// Where values are laid out.
@@ -48,14 +49,15 @@ impl Add<usize> for Place {
 pub struct Lowering<'a, M> {
     pub items: Items<'a>,
     pub memory: M,
-    pub flat: Vec<u8>,
+    flat: &'a mut FlatLayout,
     /// For the fields of each record that is open, whether they have been given.
     given: Vec<bool>,
 }
 
 impl<'a, M: Memory> Lowering<'a, M> {
-    pub fn new(items: Items<'a>, memory: M) -> Self {
-        Self { items, memory, flat: Vec::new(), given: Vec::new() }
+    #[inline]
+    pub fn new(items: Items<'a>, memory: M, flat: &'a mut FlatLayout) -> Self {
+        Self { items, memory, flat, given: Vec::new() }
     }
 
     /// Lays out the value that begins with `item`. Padding is left as it is.
@@ -118,11 +120,11 @@ impl<'a, M: Memory> Lowering<'a, M> {
         self.put(at, shape, item)
     }
 
+    #[inline]
     fn put_number(&mut self, at: Place, size: usize, bits: u64) {
-        let bytes = &bits.to_le_bytes()[..size];
         match at {
-            Place::Memory(address) => self.memory.write(address, bytes),
-            Place::Flat(offset) => self.flat[offset..][..size].copy_from_slice(bytes),
+            Place::Memory(address) => self.memory.write(address, &bits.to_le_bytes()[..size]),
+            Place::Flat(offset) => write_number(&mut self.flat[offset..], size, bits),
         }
     }
 

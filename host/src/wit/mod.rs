@@ -34,9 +34,12 @@ pub use world::{Import, Signature, World};
 
 /// Makes room for `more` bytes in a buffer that will hold at most about `most`. It grows by a
 /// quarter, since doubling would leave as much unused as a large value takes.
+#[inline]
 fn reserve(buffer: &mut Vec<u8>, more: usize, most: usize) {
     const LEAST: usize = 64;
-    if buffer.capacity() - buffer.len() < more {
+    if buffer.capacity() == 0 {
+        *buffer = Vec::with_capacity(more.max(LEAST.min(most)));
+    } else if buffer.capacity() - buffer.len() < more {
         let step = LEAST.max(buffer.len() / 4).min(most.saturating_sub(buffer.len()));
         buffer.reserve_exact(more.max(step));
     }

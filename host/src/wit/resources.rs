@@ -123,7 +123,11 @@ pub enum Given<'a> {
 }
 
 impl Passed {
+    #[inline]
     pub fn all(attachments: &[Attachment], handles: &mut impl Handles) -> Vec<Self> {
+        if attachments.is_empty() {
+            return Vec::new();
+        }
         let passed = |attachment: &Attachment| match attachment {
             Attachment::Bytes(_) => Self::Bytes,
             Attachment::Handle(handle) => {

@@ -1,8 +1,9 @@
 //! WIT types, with their layout in the canonical ABI.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::fmt::Debug;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
 use wasmtime::component::__internal::{ComponentTypes, InstanceType, InterfaceType as Type};
@@ -13,6 +14,8 @@ use super::resources::{Origin, ResourceKind, ResourceUse};
 
 /// With more core values than this, parameters go through memory.
 pub const MAX_FLAT: usize = 16;
+/// How many of a component's tuples are found without a lock.
+const FIRST_TUPLES: usize = 256;
 
 pub static BYTE: Shape = Shape::scalar(Kind::Integer { signed: false }, 1);
 
@@ -85,13 +88,16 @@ pub struct Shapes {
     /// By their [keys](Self::key).
     kinds: HashMap<String, Arc<ResourceKind>>,
     made: RwLock<HashMap<Type, Arc<Shape>>>,
+    /// Some of those again, by index. Each call asks for its parameters and its results, which are tuples.
+    first_tuples: Box<[OnceLock<Arc<Shape>>]>,
     /// The records of functions' parameters, by the same kind of key.
     parameters: RwLock<HashMap<String, Arc<Shape>>>,
 }
 
 impl Shapes {
     pub fn new(types: Arc<ComponentTypes>, kinds: HashMap<String, Arc<ResourceKind>>) -> Self {
-        Self { types, kinds, made: RwLock::default(), parameters: RwLock::default() }
+        let first_tuples = (0..FIRST_TUPLES).map(|_| OnceLock::new()).collect();
+        Self { types, kinds, made: RwLock::default(), first_tuples, parameters: RwLock::default() }
     }
 
     /// Wasmtime's public types cannot be hashed, but each prints as its index in the component.
@@ -125,9 +131,17 @@ impl Shapes {
         self.parameters.write().entry(Self::key(function)).or_insert_with(named).clone()
     }
 
-    /// Takes the tuple of a function's results, which has one or none.
-    pub fn of_result(&self, tuple: Type) -> Option<Arc<Shape>> {
-        self.of(tuple).fields().first().map(|field| field.shape.clone())
+    /// Like [`of`](Self::of), but quicker for the tuple of a function's parameters or results.
+    #[inline]
+    pub fn of_tuple(&self, ty: Type) -> Cow<'_, Arc<Shape>> {
+        match ty {
+            Type::Tuple(index)
+                if let Some(kept) = self.first_tuples.get(index.as_u32() as usize) =>
+            {
+                Cow::Borrowed(kept.get_or_init(|| self.of(ty)))
+            }
+            _ => Cow::Owned(self.of(ty)),
+        }
     }
 
     fn make(&self, ty: Type) -> Shape {
@@ -223,6 +237,11 @@ impl Shape {
         if let Kind::Record(fields) | Kind::Tuple(fields) = &self.kind { fields } else { &[] }
     }
 
+    /// The one result of a function that has any, if this is the tuple of its results.
+    pub fn only_field(&self) -> Option<&Arc<Self>> {
+        self.fields().first().map(|field| &field.shape)
+    }
+
     /// Its cases, if it is a `result`.
     pub fn as_result(&self) -> Option<&Choice> {
         match &self.kind {
@@ -256,11 +275,33 @@ impl Shape {
     }
 }
 
-/// The little-endian number in the first `size` bytes.
+/// The little-endian number in the first `size` bytes, which are 1, 2, 4 or 8.
+#[inline]
 pub fn number(bytes: &[u8], size: usize) -> u64 {
-    let mut wide = [0; 8];
-    wide[..size].copy_from_slice(&bytes[..size]);
-    u64::from_le_bytes(wide)
+    fn of_size<const SIZE: usize>(bytes: &[u8]) -> u64 {
+        let mut wide = [0; 8];
+        wide[..SIZE].copy_from_slice(&bytes[..SIZE]);
+        u64::from_le_bytes(wide)
+    }
+    // A copy of a size that is not known would be a call.
+    match size {
+        1 => of_size::<1>(bytes),
+        2 => of_size::<2>(bytes),
+        4 => of_size::<4>(bytes),
+        _ => of_size::<8>(bytes),
+    }
+}
+
+/// The reverse.
+#[inline]
+pub fn write_number(bytes: &mut [u8], size: usize, number: u64) {
+    let wide = number.to_le_bytes();
+    match size {
+        1 => bytes[0] = wide[0],
+        2 => bytes[..2].copy_from_slice(&wide[..2]),
+        4 => bytes[..4].copy_from_slice(&wide[..4]),
+        _ => bytes[..8].copy_from_slice(&wide),
+    }
 }
 
 pub fn signed_number(bytes: &[u8], size: usize) -> i64 {

@@ -155,7 +155,7 @@ impl Reader<'_> {
             interface: interface.map(|name| self.names.share(name)),
             function: self.names.share(function),
             parameters: self.shapes.of_parameters(ty, parameters),
-            result: self.shapes.of_result(results),
+            result: self.shapes.of(results).only_field().cloned(),
         }))
     }
 }

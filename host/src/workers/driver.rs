@@ -21,7 +21,7 @@ use crate::limits::Deadline;
 use crate::pool::reply::ReplyReceiver;
 
 pub struct Driver {
-    isolate: Isolate,
+    isolate: Box<Isolate>,
     worker: Arc<WorkerState>,
     /// The id of its function's call, until that has returned.
     function: Option<u64>,
@@ -45,7 +45,7 @@ impl Driver {
     /// Gives the worker's task, and the outcome of the function that its isolate is in. Dropping the
     /// isolate, when the task ends or is dropped, is what finishes the worker.
     pub fn start(
-        isolate: Isolate,
+        isolate: Box<Isolate>,
         worker: Arc<WorkerState>,
         deadline: Deadline,
     ) -> (impl Future<Output = ()>, ReplyReceiver) {
@@ -81,6 +81,7 @@ impl Driver {
 
     /// Runs a call on the caller's thread, if the worker is at rest, since waking its task would
     /// take longer than a quick call. One that waits, or runs for two ticks, is left to the task.
+    #[inline]
     pub(super) fn call_in_place(
         &mut self,
         mut invocation: Box<Invocation>,

@@ -70,6 +70,7 @@ impl Reference {
         self.0.worker.isolate.meters.methods.count(failure);
     }
 
+    #[inline]
     fn send(&self, method: &Method, request: Request) -> Result<Begun> {
         let Request { arguments, limits, context, .. } = request;
         let Offered { worker, number } = &*self.0;

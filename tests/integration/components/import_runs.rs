@@ -9,7 +9,7 @@ use std::thread;
 use isolatch::{Config, ErrorKind, Guest, Handle, Host, Result, Source, interface};
 use isolatch_guests::{ASKING, MATH};
 
-use crate::support::{SOON, at_rest, fails, load, until};
+use crate::support::{SOON, at_rest, component, fails, load, until};
 
 #[interface]
 trait Counter {
@@ -101,4 +101,38 @@ async fn a_method_that_blocks_on_a_call_is_lent_the_guests_slot() {
     let (host, guest) = asking(before, |config| config.pool.size = Some(1)).await;
     math.set(host.load(MATH).await.unwrap()).unwrap();
     assert_eq!(guest.call::<u64>("count", (100,)).await.unwrap(), 100);
+}
+
+#[interface]
+trait Sum {
+    async fn sum(&self, pairs: [(i8, u64); 8]) -> Result<i64>;
+}
+
+impl Sum for () {
+    async fn sum(&self, pairs: [(i8, u64); 8]) -> Result<i64> {
+        Ok(pairs.iter().map(|&(sign, size)| i64::from(sign) * size.cast_signed()).sum())
+    }
+}
+
+/// Sixteen core values with the most padding that they can have.
+#[tokio::test]
+async fn the_largest_arguments_that_need_no_memory_go_in_and_out() {
+    let function =
+        format!(r#"(param "pairs" (tuple {})) (result s64)"#, "(tuple s8 u64)".repeat(8));
+    let core = format!("(param {}) (result i64)", "i32 i64 ".repeat(8));
+    let passed: String = (0..16).map(|local| format!("(local.get {local})")).collect();
+    let text = format!(
+        r#"(component
+        (import "test:pairs/sum" (instance $host (export "sum" (func {function}))))
+        (core func $sum (canon lower (func $host "sum")))
+        (core module $M (import "" "sum" (func $sum {core})) (func (export "f") {core} (call $sum {passed})))
+        (core instance $m (instantiate $M (with "" (instance (export "sum" (func $sum))))))
+        (func (export "f") {function} (canon lift (core func $m "f"))))"#
+    );
+    let source = Source::from(component(&text)).import("sum", Handle::<dyn Sum>::new(()));
+    let (_, guest) = load(source, |config| config.pool.reuse = 100).await;
+    let pairs: [(i8, u64); 8] = std::array::from_fn(|place| (place as i8 - 4, 1 << (7 * place)));
+    for _ in 0..6 {
+        assert_eq!(guest.call::<i64>("f", (pairs,)).await.unwrap(), ().sum(pairs).await.unwrap());
+    }
 }

@@ -25,9 +25,12 @@ macro_rules! tuples {
         impl<$($ty),*> Sealed for ($($ty,)*) {}
 
         impl<$($ty: Serialize),*> Args for ($($ty,)*) {
+            #[inline]
+            #[allow(unused_mut, reason = "one tuple is empty")]
             fn into_payload(self) -> Result<Payload> {
-                let ($($value,)*) = self;
-                DynamicArgs::new()$(.with($value))*.0
+                let (($($value,)*), mut payload) = (self, Payload::default());
+                $(payload.push($value)?;)*
+                Ok(payload)
             }
         }
 

@@ -5,6 +5,8 @@ use super::bulk::{Owned, from_generic, into_generic, is};
 const NEGATIVE: u8 = 1 << 5;
 /// The first of the four heads after which the number follows, in 1, 2, 4 or 8 bytes.
 const FOLLOWS: u8 = 24;
+/// The least that an allocator gives.
+const FIRST_ROOM: usize = 24;
 
 macro_rules! integers {
     ($($ty:ty),*) => {
@@ -39,7 +41,12 @@ macro_rules! integers {
 
 integers!(i32, i64, u32, u64, usize);
 
-fn write(integer: i128, out: &mut Vec<u8>) {
+/// Encodes an integer that CBOR has a plain form for.
+#[inline]
+pub fn write(integer: i128, out: &mut Vec<u8>) {
+    if out.capacity() == 0 {
+        *out = Vec::with_capacity(FIRST_ROOM);
+    }
     let (major, number) =
         if integer < 0 { (NEGATIVE, !integer as u64) } else { (0, integer as u64) };
     let size = match number {
@@ -49,11 +56,17 @@ fn write(integer: i128, out: &mut Vec<u8>) {
         0x1_0000..0x1_0000_0000 => 2,
         _ => 3,
     };
+    // A copy of a size that is not known would be a call.
+    let (end, bytes) = (out.len() + 1 + (1 << size), (number << (64 - (8 << size))).to_be_bytes());
+    out.reserve(1 + bytes.len());
     out.push(major | (FOLLOWS + size));
-    out.extend_from_slice(&number.to_be_bytes()[8 - (1 << size)..]);
+    out.extend_from_slice(&bytes);
+    out.truncate(end);
 }
 
-fn read(input: &[u8]) -> Option<(i128, &[u8])> {
+/// Decodes such an integer if one is first, and gives what follows it too.
+#[inline]
+pub fn read(input: &[u8]) -> Option<(i128, &[u8])> {
     let (&head, rest) = input.split_first()?;
     let (number, rest) = match head & !NEGATIVE {
         small @ ..FOLLOWS => (u64::from(small), rest),

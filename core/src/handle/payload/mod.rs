@@ -3,7 +3,7 @@
 mod args;
 mod bulk;
 mod error;
-mod integer;
+pub(crate) mod integer;
 mod reader;
 mod text;
 pub(crate) mod transit;
@@ -38,6 +38,7 @@ pub enum Attachment {
 
 impl Payload {
     /// A payload of one value.
+    #[inline]
     pub fn of<T: Serialize>(value: T) -> Result<Self> {
         let mut payload = Self::default();
         payload.push(value)?;
@@ -45,14 +46,19 @@ impl Payload {
     }
 
     /// A payload of a call's arguments.
+    #[inline]
     pub fn of_arguments(arguments: impl Args) -> Result<Self> {
         arguments.into_payload()
     }
 
     /// Appends a value.
+    #[inline]
     pub fn push<T: Serialize>(&mut self, value: T) -> Result<()> {
         self.make_room();
-        let Err(value) = integer::encode(value, &mut self.cbor) else { return Ok(()) };
+        integer::encode(value, &mut self.cbor).or_else(|value| self.push_other(value))
+    }
+
+    fn push_other<T: Serialize>(&mut self, value: T) -> Result<()> {
         let Err(value) = text::encode(value, &mut self.cbor) else { return Ok(()) };
         let value = match bulk::into_buffer(value) {
             Ok(buffer) => {
@@ -72,6 +78,7 @@ impl Payload {
     }
 
     /// Keeps a small value that follows a long string from doubling the memory that both take.
+    #[inline]
     fn make_room(&mut self) {
         let (length, capacity) = (self.cbor.len(), self.cbor.capacity());
         if length >= text::LONG && capacity - length < length / 64 {
@@ -93,6 +100,7 @@ impl Payload {
     }
 
     /// The bytes that it holds.
+    #[inline]
     pub fn size(&self) -> usize {
         let attached = self.attachments.iter().map(|attachment| match attachment {
             Attachment::Bytes(bytes) => bytes.len() + size_of::<u64>(),
@@ -107,6 +115,7 @@ impl Payload {
     }
 
     /// Reads it as a function's result.
+    #[inline]
     pub fn into_result<T: DeserializeOwned>(self) -> Result<T> {
         Reader::new(self).result()
     }

@@ -35,16 +35,23 @@ pub struct Reader {
 
 impl Reader {
     /// Starts at the first value.
+    #[inline]
     pub fn new(payload: Payload) -> Self {
         Self { payload, offset: 0, taken: 0 }
     }
 
+    #[inline]
     fn is_empty(&self) -> bool {
         self.offset == self.payload.cbor.len()
     }
 
     /// Reads the next argument, whose parameter is declared as `name: ty`.
+    #[inline]
     pub fn argument<T: DeserializeOwned>(&mut self, name: &str, ty: impl Display) -> Result<T> {
+        self.integer().map_or_else(|| self.other_argument(name, ty), Ok)
+    }
+
+    fn other_argument<T: DeserializeOwned>(&mut self, name: &str, ty: impl Display) -> Result<T> {
         let position = self.taken + 1;
         let read = if self.is_empty() { Err("it is missing".to_owned()) } else { self.read() };
         read.or_else(|why| self.read_again(position - 1, why))
@@ -86,12 +93,15 @@ impl Reader {
     }
 
     /// Reads the next value as a result.
+    #[inline]
     pub fn result<T: DeserializeOwned>(&mut self) -> Result<T> {
-        self.read()
+        self.integer()
+            .map_or_else(|| self.read(), Ok)
             .map_err(|why| err!(Mismatch, "the result is not a `{}`: {why}", type_name::<T>()))
     }
 
     /// Checks that no argument is left over, and lets go of the handles that none has kept.
+    #[inline]
     pub fn finish(self) -> Result<()> {
         if self.is_empty() { Ok(()) } else { Err(too_many_arguments(self.taken)) }
     }
@@ -116,12 +126,16 @@ impl Reader {
         Some(std::mem::take(buffer))
     }
 
-    fn read<T: DeserializeOwned>(&mut self) -> Result<T, String> {
+    /// Takes the next value, if a `T` is an integer and that is one.
+    #[inline]
+    fn integer<T>(&mut self) -> Option<T> {
         let mut rest = &self.payload.cbor[self.offset..];
-        if let Some(integer) = integer::decode(&mut rest) {
-            (self.offset, self.taken) = (self.payload.cbor.len() - rest.len(), self.taken + 1);
-            return Ok(integer);
-        }
+        let integer = integer::decode(&mut rest)?;
+        (self.offset, self.taken) = (self.payload.cbor.len() - rest.len(), self.taken + 1);
+        Some(integer)
+    }
+
+    fn read<T: DeserializeOwned>(&mut self) -> Result<T, String> {
         if let Some(text) = text::decode(&mut self.payload.cbor, &mut self.offset) {
             self.taken += 1;
             return text;

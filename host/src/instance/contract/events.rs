@@ -101,6 +101,7 @@ impl IsolateState {
         name
     }
 
+    #[inline]
     pub fn listening(&self, call: u64) -> wit::Listening {
         let interest = self.relays.with(call, |relay| relay.audience(0).interest());
         let log_level =

@@ -42,6 +42,7 @@ impl StoreData {
     }
 
     /// That of a call which the guest makes, from this place in one of its own.
+    #[inline]
     pub fn context(&mut self, place: Option<wit::Place>) -> Result<Context> {
         // Becoming a worker changes it.
         let caller = match self.caller.clone().filter(|_| !self.shared.is_worker()) {

@@ -146,12 +146,20 @@ pub struct Load {
 }
 
 impl Messages {
+    #[inline]
     fn push(&mut self, message: Message) {
         self.queued += usize::from(message.call().is_some());
         self.releases += usize::from(matches!(message, Message::Release(_)));
         self.inbox.push_back(message);
     }
 
+    fn begin_serving(&mut self, id: u64) {
+        self.looks += 1;
+        self.resting = false;
+        self.serving.insert(id);
+    }
+
+    #[inline]
     fn remove(&mut self, position: usize) -> Option<Message> {
         let message = self.inbox.remove(position)?;
         self.queued -= usize::from(message.call().is_some());
@@ -183,6 +191,7 @@ impl Mailbox {
     }
 
     /// Sends a message without waking the reader. It is for the isolate's owner, who polls next.
+    #[inline]
     pub fn push(&self, message: Message) {
         self.lock().push(message);
     }
@@ -197,13 +206,17 @@ impl Mailbox {
     }
 
     /// What to enter the guest with, if there is any message.
+    #[inline]
     pub fn entry(&self) -> Option<Entry> {
         let mut state = self.lock();
         let Some(id) = state.inbox.front()?.call() else { return Some(Entry::Inbox) };
-        state.looks += 1;
-        state.resting = false;
-        state.serving.insert(id);
+        state.begin_serving(id);
         state.remove(0).map(|call| Entry::Call(id, call))
+    }
+
+    /// Notes that the guest is entered with a call that was never in its inbox.
+    pub fn begin_serving(&self, id: u64) {
+        self.lock().begin_serving(id);
     }
 
     /// Ready if there is a message.
@@ -270,6 +283,7 @@ impl Mailbox {
     }
 
     /// Takes the guest's answer to a call. One that is not awaited is dropped.
+    #[inline]
     pub fn answer(&self, id: u64, outcome: Result<Payload>) {
         let mut state = self.lock();
         if state.serving.remove(&id) {
@@ -281,6 +295,7 @@ impl Mailbox {
         self.lock().answers.pop_front()
     }
 
+    #[inline]
     pub fn take_answer_to(&self, id: u64) -> Option<Result<Payload>> {
         let mut state = self.lock();
         let position = state.answers.iter().position(|(to, _)| *to == id)?;

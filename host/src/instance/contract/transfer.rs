@@ -17,23 +17,18 @@ impl StoreData {
     }
 
     /// Gives `None` for a call that the guest has no room for, which is answered here.
-    pub fn lower(&self, message: Message) -> wasmtime::Result<Option<wit::Message>> {
-        let call = message.call();
-        let lowered = match message {
+    #[inline(always)]
+    pub fn lower_call(&self, call: Message) -> wasmtime::Result<Option<wit::Entry>> {
+        Ok(match call {
             Message::Call(id, function, Arguments::Contract(arguments)) => {
-                self.lower_payload(arguments)?.map(|arguments| {
-                    wit::Message::Call(wit::FunctionCall {
-                        id,
-                        function: function as u32,
-                        arguments,
-                        listening: self.shared.listening(id),
-                    })
-                })
+                let (function, listening) = (function as u32, self.shared.listening(id));
+                let call = |arguments| wit::FunctionCall { id, function, arguments, listening };
+                self.lower_arguments(id, arguments)?.map(call).map(wit::Entry::Call)
             }
             Message::Invoke(id, invocation) => {
                 let Invocation { object, method, arguments, .. } = *invocation;
-                self.lower_payload(arguments)?.map(|arguments| {
-                    wit::Message::Invoke(wit::MethodCall {
+                self.lower_arguments(id, arguments)?.map(|arguments| {
+                    wit::Entry::Invoke(wit::MethodCall {
                         id,
                         object,
                         identity: method.expected.and_then(|expected| expected.identity),
@@ -43,19 +38,45 @@ impl StoreData {
                     })
                 })
             }
+            _ => None,
+        })
+    }
+
+    /// The same for any message.
+    pub fn lower(&self, message: Message) -> wasmtime::Result<Option<wit::Message>> {
+        Ok(Some(match message {
+            Message::Call(.., Arguments::Contract(_)) | Message::Invoke(..) => {
+                match self.lower_call(message)? {
+                    Some(wit::Entry::Call(call)) => wit::Message::Call(call),
+                    Some(wit::Entry::Invoke(call)) => wit::Message::Invoke(call),
+                    _ => return Ok(None),
+                }
+            }
             // A foreign component's calls go to its exports, even if it imports the inbox.
-            Message::Cancel(id) | Message::Call(id, ..) => Ok(wit::Message::Cancel(id)),
-            Message::Release(object) => Ok(wit::Message::Release(object)),
+            Message::Cancel(id) | Message::Call(id, ..) => wit::Message::Cancel(id),
+            Message::Release(object) => wit::Message::Release(object),
             Message::Reply(id, outcome) => {
                 self.shared.outbox.remove(id);
                 let outcome = match outcome {
                     Ok(payload) => self.lower_payload(payload)?,
                     Err(error) => Err(error),
                 };
-                Ok(wit::Message::Reply((id, outcome.map_err(Into::into))))
+                wit::Message::Reply((id, outcome.map_err(Into::into)))
             }
-        };
-        Ok(lowered.map_err(|error| call.map(|id| self.shared.mailbox.answer(id, Err(error)))).ok())
+        }))
+    }
+
+    #[inline(always)]
+    fn lower_arguments(
+        &self,
+        call: u64,
+        arguments: Payload,
+    ) -> wasmtime::Result<Option<wit::Payload>> {
+        if arguments.attachments.is_empty() {
+            return Ok(Some(wit::Payload { cbor: arguments.cbor, attachments: None }));
+        }
+        let lowered = self.lower_payload(arguments)?;
+        Ok(lowered.map_err(|error| self.shared.mailbox.answer(call, Err(error))).ok())
     }
 
     fn lower_payload(
@@ -78,6 +99,7 @@ impl StoreData {
     }
 
     /// Takes in a payload that the guest sent. `what` names it in an error.
+    #[inline]
     pub fn lift(&self, payload: wit::Payload, what: &str) -> wasmtime::Result<Result<Payload>> {
         let attachments = match payload.attachments {
             Some(attachments) => self.lift_attachments(attachments)?,

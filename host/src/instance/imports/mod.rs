@@ -109,7 +109,7 @@ impl Plan {
             wit::define(
                 &mut place,
                 function,
-                Arc::new(move |data, it| route.clone().call(data.use_host(), it)),
+                Box::new(move |data, it| route.call(data.use_host(), it)),
             )?;
         }
         Ok(linker)

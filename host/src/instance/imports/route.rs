@@ -5,14 +5,14 @@ use std::sync::Arc;
 use isolatch_core::unstable::cbor::decode_reference;
 use isolatch_core::unstable::events::Audience;
 use isolatch_core::unstable::{
-    Attachment, BoxFuture, Context, ISOLATE, Method, Payload, RawHandle, Request, start_call,
+    Attachment, Context, ISOLATE, Method, Payload, RawHandle, Reply, Request, start_call,
 };
 use isolatch_core::{Handle, Result, err};
 
 use super::Binding;
-use crate::instance::IsolateState;
 use crate::instance::contract::wit::Place;
 use crate::instance::data::StoreData;
+use crate::instance::{Caller, IsolateState};
 use crate::wit;
 
 /// Where the calls of one imported function go.
@@ -22,6 +22,7 @@ pub enum Route {
     Bound(Target, Method),
 }
 
+#[derive(Clone)]
 pub struct Target {
     handle: Handle,
     /// Set if each importing isolate gets an isolate of that guest to itself, so that all the
@@ -41,69 +42,91 @@ impl Target {
         Self { handle: target.clone(), isolate: first.filter(|_| has_resources) }
     }
 
-    async fn for_isolate(&self, isolate: &IsolateState, context: &Context) -> Result<Handle> {
-        let Some(number) = self.isolate else { return Ok(self.handle.clone()) };
+    /// The isolate of that guest which serves this one.
+    async fn serving(
+        &self,
+        number: usize,
+        isolate: &IsolateState,
+        context: &Context,
+    ) -> Result<Handle> {
         let full = |_| isolate.too_many("hold more handles");
         if let Some(&key) = isolate.serving_isolates.lock().get(&number) {
             return isolate.held(key).map_err(full);
         }
-        let handle = call(&self.handle, &ISOLATE.into(), Payload::default(), context)
-            .await?
-            .into_result()?;
+        let reply = start(&self.handle, &ISOLATE.into(), Payload::default(), context.clone());
+        let handle = reply.outcome().await?.into_result()?;
         isolate.serving_isolates.lock().insert(number, isolate.hold(&handle).map_err(full)?);
         Ok(handle)
     }
 }
 
 impl Route {
-    pub fn call(
-        self: Arc<Self>,
-        data: &mut StoreData,
-        arguments: Payload,
-    ) -> BoxFuture<Result<Payload>> {
-        let (isolate, (call, deadline)) = (data.shared.clone(), data.entered_with);
-        let context = data.context(Some(Place { call, scope: 0 }));
-        let may_move = data.may_move;
-        Box::pin(async move {
-            if let Some(queue) = isolate.outbox.methods.get().filter(|_| may_move) {
-                queue.move_guest_if_quicker().await;
+    pub fn call(self: &Arc<Self>, data: &mut StoreData, arguments: Payload) -> Reply {
+        let (call, deadline) = data.entered_with;
+        let context = match data.context(Some(Place { call, scope: 0 })) {
+            Ok(context) => context,
+            Err(why) => return err!(Trap, "{why}").into(),
+        };
+        let isolate = &data.shared;
+        let _blocked = isolate.waits.enter_import();
+        let moving =
+            Caller::of(&context).filter(|_| data.may_move).and_then(Caller::move_if_quicker);
+        let reply = match moving {
+            None => self.start(isolate, arguments, context),
+            Some(moving) => {
+                let (this, isolate) = (self.clone(), isolate.clone());
+                Reply::later(async move {
+                    moving.await;
+                    this.start(&isolate, arguments, context).outcome().await
+                })
             }
-            let context = context.map_err(|why| err!(Trap, "{why}"))?;
+        };
+        let Reply::Later(reply) = reply else { return reply };
+        let isolate = isolate.clone();
+        Reply::later(async move {
             let _blocked = isolate.waits.enter_import();
-            let served = self.serve(&isolate, arguments, &context);
             // A function's deadline drops its whole isolate, and this with it.
-            let Some(deadline) = deadline else { return served.await };
+            let Some(deadline) = deadline else { return reply.await };
             tokio::select! {
                 biased;
-                outcome = served => outcome,
+                outcome = reply => outcome,
                 error = deadline.passed() => Err(error),
             }
         })
     }
 
-    async fn serve(
+    #[inline(always)]
+    fn start(
         &self,
-        isolate: &IsolateState,
+        isolate: &Arc<IsolateState>,
         mut arguments: Payload,
-        context: &Context,
-    ) -> Result<Payload> {
-        let (target, method) = match self {
-            Self::Resource(method) => (take_receiver(&mut arguments), method),
-            Self::Bound(target, method) => (target.for_isolate(isolate, context).await?, method),
-        };
-        call(&target, method, arguments, context).await
+        context: Context,
+    ) -> Reply {
+        match self {
+            Self::Resource(method) => {
+                start(&take_receiver(&mut arguments), method, arguments, context)
+            }
+            Self::Bound(Target { handle, isolate: None }, method) => {
+                start(handle, method, arguments, context)
+            }
+            Self::Bound(target @ Target { isolate: Some(number), .. }, method) => {
+                let (target, number, method) = (target.clone(), *number, method.clone());
+                let isolate = isolate.clone();
+                Reply::later(async move {
+                    let serving = target.serving(number, &isolate, &context).await?;
+                    start(&serving, &method, arguments, context).outcome().await
+                })
+            }
+        }
     }
 }
 
-async fn call(
-    target: &Handle,
-    method: &Method,
-    arguments: Payload,
-    context: &Context,
-) -> Result<Payload> {
-    let request = Request { arguments, context: context.clone(), ..Request::default() };
-    let start = || start_call(target.object().clone(), method, request);
-    Audience::over(context.audience.as_ref(), start).outcome().await
+#[inline(always)]
+fn start(target: &Handle, method: &Method, arguments: Payload, context: Context) -> Reply {
+    let (audience, object) = (context.audience.clone(), target.object().clone());
+    Audience::over(audience.as_ref(), || {
+        start_call(object, method, Request { arguments, context, ..Request::default() })
+    })
 }
 
 /// Takes a method's first argument out. An empty attachment keeps the others' indices right.

@@ -126,6 +126,7 @@ impl Instance {
     }
 
     /// Sets what the next call may spend.
+    #[inline(always)]
     pub fn allow(&mut self, budget: Budget) -> Result<()> {
         if budget.fuel.is_some_and(|fuel| self.store.set_fuel(fuel).is_err()) {
             bail!(Config, "a call can be given fuel only if `limits.fuel` is set for its guest");
@@ -138,15 +139,18 @@ impl Instance {
 
     /// Enters the guest with a message, and lasts until it returns. A crash poisons the whole
     /// store, so the instance comes back only without one.
+    #[inline]
     pub fn turn(mut self: Box<Self>, entry: Option<Entry>, code: &Arc<Code>) -> Turn {
         // One tick could be over at once.
         self.store.set_epoch_deadline(2);
         // Two futures, so that a plain guest's has no room for what only the other needs.
         let Some(converter) = self.converter(code) else {
-            return Box::pin(async move {
+            // Room is made first, so that the future is built there and need not be copied.
+            let turn = Box::write(Box::new_uninit(), async move {
                 let delivered = self.deliver(entry).await;
                 self.after(delivered)
             });
+            return Box::into_pin(turn);
         };
         // A method that runs beside the guest has what is left of its fiber's stack.
         let may_move = code.has_bound_imports()
@@ -170,6 +174,7 @@ impl Instance {
         ))
     }
 
+    #[inline]
     fn after(mut self: Box<Self>, delivered: wasmtime::Result<()>) -> Result<Box<Self>> {
         delivered.map_err(|cause| crash::explain(&cause, self.data()))?;
         self.stop_rewinding_worker();
@@ -214,6 +219,7 @@ impl Instance {
         }
     }
 
+    #[inline]
     fn answer(&self, id: u64, outcome: Result<Payload>) {
         self.store.data().shared.answer(id, outcome);
     }
@@ -221,22 +227,24 @@ impl Instance {
     async fn deliver(&mut self, entry: Option<Entry>) -> wasmtime::Result<()> {
         let (_, run) = self.started().await?;
         let (Some(run), Some(entry)) = (run, entry) else { return Ok(()) };
-        let (entry, call, looks) = match entry {
-            Entry::Inbox => (wit::Entry::Inbox, None, self.data().shared.mailbox.looks()),
-            Entry::Call(id, call) => match self.data().lower(call)? {
-                Some(wit::Message::Call(call)) => (wit::Entry::Call(call), Some(id), None),
-                Some(wit::Message::Invoke(call)) => (wit::Entry::Invoke(call), Some(id), None),
-                _ => return Ok(()),
-            },
-        };
         StoreData::refuel(&mut self.store)?;
-        let (result,) = run.call_async(&mut self.store, (entry,)).await?;
+        let Entry::Call(id, call) = entry else { return Box::pin(self.show_inbox(run)).await };
+        let Some(call) = self.data().lower_call(call)? else { return Ok(()) };
+        if let (Some(result),) = run.call_async(&mut self.store, (call,)).await? {
+            let outcome = self.data().lift(result, "the result")?;
+            self.answer(id, outcome);
+        }
+        Ok(())
+    }
+
+    /// Enters the guest for a message that is no call. If the guest does not look at that, it is dropped.
+    async fn show_inbox(&mut self, run: Run) -> wasmtime::Result<()> {
+        let looks = self.data().shared.mailbox.looks();
+        let (result,) = run.call_async(&mut self.store, (wit::Entry::Inbox,)).await?;
         let data = self.data();
-        if let Some((id, result)) =
-            call.zip(result.map(|it| data.lift(it, "the result")).transpose()?)
-        {
-            self.answer(id, result);
-        } else if call.is_none() && data.shared.mailbox.looks() == looks {
+        // It answers no call, but its handles must be released.
+        result.map(|it| data.lift(it, "the result")).transpose()?;
+        if data.shared.mailbox.looks() == looks {
             data.shared.drop_message();
         }
         Ok(())

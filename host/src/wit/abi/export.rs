@@ -11,10 +11,11 @@ use wasmtime::{Func, Result, Store, ValRaw, bail};
 
 use super::memory::GuestMemory;
 use super::{CONVERTER, Converter, on_fiber};
-use crate::wit::arguments::{Arguments, Lowered};
-use crate::wit::flat::flatten;
+use crate::wit::arguments::Arguments;
+use crate::wit::flat::{EMPTY_LAYOUT, flatten};
 use crate::wit::hooks::stands_for_any;
 use crate::wit::lift::{Lifted, Lifting};
+use crate::wit::lower::Place;
 use crate::wit::pace::{Pace, Stop};
 use crate::wit::resources::{Handles, Object, Taken};
 use crate::wit::shape::MAX_FLAT;
@@ -114,10 +115,11 @@ unsafe impl Lower for Arriving<'_> {
             let parameters = own.as_ref().unwrap_or(&arguments.signature.parameters);
             let (passed, downcast) = (&arguments.passed, converter.downcast);
             let memory = GuestMemory { cx, passed, downcast };
-            let lowered = arguments.lower(parameters, memory, Pace::new(pause));
+            let mut layout = EMPTY_LAYOUT;
+            let lowered = arguments.lower(parameters, memory, &mut layout, Pace::new(pause));
             match lowered.map(Ok).or_else(Stop::into_outcome)?? {
-                Lowered::Memory(address) => flat[0] = ValRaw::u32(address.try_into()?),
-                Lowered::Flat(bytes) => flatten(parameters, &bytes, flat),
+                Place::Memory(address) => flat[0] = ValRaw::u32(address.try_into()?),
+                Place::Flat(_) => flatten(parameters, &layout, flat),
             }
             Ok(())
         })
@@ -143,7 +145,8 @@ unsafe impl Lift for Returned {
         on_fiber(|converter, pause| {
             let lifting =
                 Lifting::new(cx, "the result", &converter.policy.limits, Pace::new(pause));
-            lifting.result(converter.shapes.of_result(ty).as_deref(), core.get_u64()).map(Self)
+            let results = converter.shapes.of_tuple(ty);
+            lifting.result(results.only_field().map(|it| &**it), core.get_u64()).map(Self)
         })
     }
 

@@ -3,18 +3,18 @@
 use std::mem::MaybeUninit;
 use std::sync::Arc;
 
-use isolatch_core::unstable::{Attachment, BoxFuture, Payload};
+use isolatch_core::unstable::{Attachment, Payload, Reply};
 use wasmtime::component::__internal::{
     CanonicalAbiInfo, InstanceType, InterfaceType, LiftContext, LowerContext,
 };
 use wasmtime::component::{Lift, LinkerInstance, Lower};
-use wasmtime::{Result, StoreContextMut, ValRaw, bail, ensure};
+use wasmtime::{Result, ValRaw, bail, ensure};
 
 use super::memory::GuestMemory;
 use super::on_fiber;
 use crate::wit::Signature;
 use crate::wit::answer::Answer;
-use crate::wit::flat::{flatten, unflatten};
+use crate::wit::flat::{EMPTY_LAYOUT, flatten, unflatten};
 use crate::wit::hooks::stands_for_any;
 use crate::wit::lift::{Lifted, Lifting};
 use crate::wit::lower::Place;
@@ -23,8 +23,7 @@ use crate::wit::resources::{Handles, Taken};
 use crate::wit::shape::MAX_FLAT;
 
 /// Begins a call for an import, from its arguments.
-type Serve<T> =
-    Arc<dyn Fn(&mut T, Payload) -> BoxFuture<isolatch_core::Result<Payload>> + Send + Sync>;
+type Serve<T> = Box<dyn Fn(&mut T, Payload) -> Reply + Send + Sync>;
 
 /// Defines an import. The guest may call it only [during](super::Converter::during) its converter.
 pub fn define<T: Handles>(
@@ -52,19 +51,24 @@ fn define_as<T: Handles, const PARAMETERS: usize, const RESULTS: usize>(
     serve: Serve<T>,
 ) -> Result<()> {
     let name = import.function.clone();
-    linker.func_wrap_async(&name, move |store, Leaving::<PARAMETERS>(arguments)| {
-        let answer = respond(store, import.clone(), serve.clone(), arguments);
-        Box::new(async { answer.await.map(Answered::<RESULTS>) })
+    linker.func_wrap_async(&name, move |mut store, Leaving::<PARAMETERS>(arguments)| {
+        let data = store.data_mut();
+        let (reply, import) =
+            (with_handles(arguments, data).map(|it| serve(data, it)), import.clone());
+        Box::new(async move {
+            let outcome = match reply? {
+                Reply::Ready(outcome) => outcome,
+                Reply::Later(outcome) => outcome.await,
+            };
+            Ok(Answered::<RESULTS>(Answer::new(import, outcome, store.data_mut())?))
+        })
     })
 }
 
-async fn respond<T: Handles>(
-    mut store: StoreContextMut<'_, T>,
-    import: Arc<Signature>,
-    serve: Serve<T>,
-    Lifted { outcome, resources }: Lifted,
-) -> Result<Answer> {
-    let (mut arguments, data) = (outcome?, store.data_mut());
+/// Puts in the handles that an import's resources stand for.
+#[inline(always)]
+fn with_handles(Lifted { outcome, resources }: Lifted, data: &impl Handles) -> Result<Payload> {
+    let mut arguments = outcome?;
     for (attachment, resource) in resources {
         arguments.attachments[attachment] = Attachment::Handle(match resource {
             Taken::Imported { key, is_owned: true } => data.take(key)?,
@@ -72,8 +76,7 @@ async fn respond<T: Handles>(
             Taken::Exported(..) => bail!("an import cannot take a resource that its guest exports"),
         });
     }
-    let outcome = serve(data, arguments).await;
-    Ok(Answer::new(import, outcome, data)?)
+    Ok(arguments)
 }
 
 /// The arguments of an import that takes `N` core values, or with 0 takes none or an address.
@@ -122,14 +125,14 @@ enum Arguments<'a> {
     Memory(usize),
 }
 
+#[inline(always)]
 fn lift(cx: &mut LiftContext<'_>, ty: InterfaceType, from: Arguments<'_>) -> Result<Lifted> {
     on_fiber(|converter, pause| {
-        let (parameters, mut laid_out) = (converter.shapes.of(ty), Vec::new());
+        let (parameters, mut layout) = (converter.shapes.of_tuple(ty), EMPTY_LAYOUT);
         let bytes = match from {
             Arguments::Flat(flat) => {
-                laid_out.resize(parameters.size, 0);
-                unflatten(&parameters, flat, &mut laid_out)?;
-                &laid_out
+                unflatten(&parameters, flat, &mut layout)?;
+                &layout
             }
             Arguments::Memory(address) => &cx.memory()[address..],
         };
@@ -159,6 +162,7 @@ unsafe impl<const N: usize> Lower for Answered<N> {
     }
 }
 
+#[inline(always)]
 fn lower<T>(
     answer: &Answer,
     cx: &mut LowerContext<'_, T>,
@@ -167,11 +171,12 @@ fn lower<T>(
     flat: &mut [ValRaw],
 ) -> Result<()> {
     on_fiber(|converter, pause| {
-        let Some(shape) = converter.shapes.of_result(ty) else { return Ok(()) };
+        let (results, mut layout) = (converter.shapes.of_tuple(ty), EMPTY_LAYOUT);
+        let Some(shape) = results.only_field() else { return Ok(()) };
         let memory = GuestMemory { cx, passed: &answer.passed, downcast: converter.downcast };
-        let laid_out = answer.lower(&shape, at, memory, &converter.policy.limits, pause)?;
+        answer.lower(shape, at, memory, &mut layout, &converter.policy.limits, pause)?;
         if !flat.is_empty() {
-            flatten(&shape, &laid_out, flat);
+            flatten(shape, &layout, flat);
         }
         Ok(())
     })

@@ -62,12 +62,17 @@ impl Converter {
 }
 
 /// Runs a conversion for which wasmtime has called back.
-// A fiber can change threads, so the address of the task-local must be found afresh.
-#[inline(never)]
+#[inline(always)]
 fn on_fiber<T>(
     convert: impl FnOnce(&Converter, &dyn Fn() -> Result<()>) -> Result<T>,
 ) -> Result<T> {
-    let converter = CONVERTER.get();
+    // A fiber can change threads, so the address of the task-local must be found afresh.
+    #[inline(never)]
+    fn current() -> Arc<Converter> {
+        CONVERTER.get()
+    }
+
+    let converter = current();
     // SAFETY: wasmtime calls back only on the fiber, and the caller of `during` keeps the store still.
     convert(&converter, &|| unsafe { converter.fiber.pause() })
 }
