@@ -94,7 +94,7 @@ impl Graph {
     }
 
     pub(super) fn add_latch(&mut self, name: Name) -> usize {
-        self.latches.push(LatchSpec { name, readers: Indices::new() });
+        push(&mut self.latches, LatchSpec { name, readers: Indices::new() });
         self.latches.len() - 1
     }
 
@@ -113,7 +113,7 @@ impl Graph {
             Role::Zombie => self.zombie_gate = Some(gate),
         }
         outputs.sort_unstable();
-        self.gates.push(GateSpec { name, role, inputs, outputs, reruns: false });
+        push(&mut self.gates, GateSpec { name, role, inputs, outputs, reruns: false });
     }
 
     /// Describes the first defect, if there is one.
@@ -180,4 +180,14 @@ impl Graph {
         let names = listing(cycle.map(|latch| &self.latches[latch].name));
         Err(format!("there is a cycle through {names}: to loop, load `next`"))
     }
+}
+
+/// Natively, room that is never written costs nothing, and each copy of a long list takes fresh
+/// pages. So such a list grows fourfold. In a guest, all room counts against its limit.
+fn push<T>(list: &mut Vec<T>, item: T) {
+    const LONG: usize = 4096;
+    if cfg!(not(target_family = "wasm")) && list.len() >= LONG && list.len() == list.capacity() {
+        list.reserve(3 * list.len());
+    }
+    list.push(item);
 }
