@@ -111,6 +111,8 @@ fn a_cluster_forms_again_after_its_broker_was_away_for_too_long() {
         traffic.actor.save().await.unwrap();
         site.broker.kill();
         traffic.was_cut_off().await;
+        // Leases are renewed at different moments, so `far`'s can last a little longer than `near`'s.
+        outage().await;
         site.broker.restart();
         // One that has yet to notice its own death may be listed for a moment.
         while near.on("far").call::<u64>("double", (2,)).await.is_err() {
