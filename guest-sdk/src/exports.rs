@@ -1,7 +1,7 @@
 //! The guest's table of functions, and the exports through which the host reaches it.
 
-use std::cell::Cell;
 use std::panic::PanicHookInfo;
+use std::sync::Once;
 
 use isolatch_core::unstable::contract::RESTORED;
 
@@ -97,11 +97,11 @@ impl<T: Table> isolate::Guest for T {
     }
 
     fn run(entry: wit::Entry) -> Option<wit::Payload> {
-        thread_local!(static IS_SET_UP: Cell<bool> = const { Cell::new(false) });
-        if !IS_SET_UP.replace(true) {
+        static SET_UP: Once = Once::new();
+        SET_UP.call_once(|| {
             std::panic::set_hook(Box::new(report_panic));
             executor::install();
-        }
+        });
         executor::run(T::FUNCTIONS, entry)
     }
 }

@@ -1,6 +1,5 @@
 //! An object that lives here.
 
-use std::future::poll_fn;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
@@ -9,7 +8,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures::FutureExt;
-use futures::future::Either;
+use futures::future::{Either, select};
 
 use super::{METHODS, Method, Object, Payload, Reader, Reply, Request, Serve, interface};
 use crate::error::{RawError, log_unreceived};
@@ -65,12 +64,7 @@ impl<I: Serve<T> + ?Sized, T: MaybeSend + MaybeSync + 'static> Object for Local<
         Reply::later(async move {
             let outcome = match deadline {
                 Some(deadline) => {
-                    let (mut call, mut passed) = (pin!(call), pin!(deadline.passed()));
-                    poll_fn(|cx| match call.as_mut().poll(cx) {
-                        Poll::Pending => passed.as_mut().poll(cx),
-                        ended => ended,
-                    })
-                    .await
+                    select(pin!(call), pin!(deadline.passed())).await.factor_first().0
                 }
                 None => call.await,
             };
