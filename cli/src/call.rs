@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, ValueHint};
 use isolatch::{DynamicArgs, Error, ErrorKind, Guest};
 
-use crate::arguments::{self, Arguments, Value};
+use crate::arguments::{Arguments, Parameters, Value};
 use crate::failure::Failure;
 use crate::json::Json;
 use crate::launcher::Launcher;
@@ -44,8 +44,7 @@ impl Invocation {
     pub fn arguments(&self, guest: &Guest) -> Result<DynamicArgs, Failure> {
         // The call itself reports a function that is not there.
         let function = guest.function(&self.target.function);
-        let parameters =
-            function.map(|it| arguments::parameters(it.signature())).unwrap_or_default();
+        let parameters = function.map(|it| Parameters::of(guest, &it)).unwrap_or_default();
         let limits = guest.limits();
         let mut arguments = Arguments::new(&parameters, &limits);
         for (position, text) in (1..).zip(&self.arguments) {
@@ -74,7 +73,7 @@ impl Call {
     }
 }
 
-fn write(out: impl Write, result: &Json, raw: bool) -> io::Result<()> {
+pub fn write(out: impl Write, result: &Json, raw: bool) -> io::Result<()> {
     let mut out = BufWriter::new(out);
     match result.bytes() {
         Some(bytes) if raw => out.write_all(bytes)?,

@@ -23,6 +23,8 @@ const KILLED: u8 = SIGNALLED + 9;
 pub enum Failure {
     /// The command cannot be carried out as it was given.
     Usage(String),
+    /// A script's top level has failed.
+    Unloadable(Error),
     Call(Error),
     /// So many of `map`'s lines or of the chosen workers, of so many, gave an error.
     Rows {
@@ -63,6 +65,7 @@ impl Failure {
     pub fn report(self) -> u8 {
         let (status, message) = match self {
             Self::Usage(message) => (2, Escaped(message).to_string()),
+            Self::Unloadable(error) => (2, format!("{error:?}").replacen("load: ", "", 1)),
             Self::Call(error) => (1, format!("{error:?}")),
             Self::Rows { failed, of } => (1, format!("{failed} of {of} calls failed")),
             // Whoever was reading has all that they want.
@@ -84,6 +87,9 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         // An error from inside a call has a path, whatever kind its guest gave it.
         match error.kind() {
+            ErrorKind::Load if error.path().len() == 0 && !error.backtrace().is_empty() => {
+                Self::Unloadable(error)
+            }
             ErrorKind::Config | ErrorKind::Load if error.path().len() == 0 => {
                 Self::Usage(error.message().to_owned())
             }

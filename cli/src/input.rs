@@ -24,7 +24,7 @@ use isolatch::unstable::Payload;
 use json_lines::JsonLines;
 use tokio::sync::mpsc;
 
-use crate::arguments::{Decimal, Parameter};
+use crate::arguments::{Decimal, Parameters};
 use crate::lines::{Lines, Options, Peeked};
 
 /// How the files of Excel and LibreOffice begin: as a zip archive, or as a compound file.
@@ -72,7 +72,7 @@ impl Form {
     pub fn read(
         self,
         source: Source,
-        parameters: Vec<Parameter>,
+        parameters: Parameters,
         limits: Limits,
     ) -> mpsc::Receiver<Result<Input, Stop>> {
         let Source { file, path, progress } = source;

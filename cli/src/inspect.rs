@@ -16,8 +16,8 @@ use crate::print;
 /// List a guest's functions and imports
 #[derive(Args)]
 pub struct Inspect {
-    /// The component
-    #[arg(value_name = "GUEST.wasm", value_hint = ValueHint::FilePath)]
+    /// A component, or a script's file or folder
+    #[arg(value_name = "GUEST", value_hint = ValueHint::AnyPath)]
     guest: PathBuf,
 
     /// Print them as JSON

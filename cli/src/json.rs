@@ -13,6 +13,9 @@ pub use read::{cause, check, entries, items, push, string};
 use serde::de::DeserializeSeed;
 use serde::{Deserialize, Deserializer, Serialize};
 
+/// The time to convert an integer to or from decimal grows with the square of its length.
+pub const MOST_DIGITS: usize = 500_000;
+
 /// Writes one line of JSON, which is safe to print to a terminal.
 pub fn write(out: impl Write, value: &(impl Serialize + ?Sized)) -> io::Result<()> {
     Ok(value.serialize(&mut serde_json::Serializer::with_formatter(out, Harmless))?)

@@ -3,6 +3,7 @@
 mod access;
 mod arguments;
 mod call;
+mod eval;
 mod failure;
 mod input;
 mod inspect;
@@ -14,6 +15,7 @@ mod new;
 mod options;
 mod run;
 mod serve;
+mod setup;
 mod target;
 mod toolkit;
 mod watch;
@@ -29,9 +31,9 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
-/// Run WebAssembly components, and their functions, in a sandbox.
+/// Run WebAssembly components, Python and JavaScript in a sandbox.
 ///
-/// A guest is any component for WASI 0.2. It gets no files, network or environment unless you grant
+/// A guest is any component for WASI 0.2, or a script's file or folder. It gets no files, network or environment unless you grant
 /// them. Except with `run`, only results go to stdout, and what a guest prints goes to stderr.
 #[derive(Parser)]
 #[command(name = "isolatch", version, after_long_help = AFTER_HELP)]
@@ -56,6 +58,9 @@ Examples:
   isolatch call math.wasm add 1 2
   isolatch call thumbnailer.wasm thumbnail @cat.jpg 256 --output cat.png
   isolatch map math.wasm add pairs.jsonl --timeout 250ms
+  isolatch setup python javascript
+  isolatch call tools.py add 1 2
+  isolatch eval python 'sum(range(10))'
   isolatch run --dir data::/data wc.wasm /data/notes.txt
   isolatch serve hook.wasm --http 127.0.0.1:8080
   isolatch serve --socket node.sock
@@ -67,7 +72,9 @@ enum Command {
     Call(call::Call),
     Map(map::Map),
     Run(run::Run),
+    Eval(eval::Eval),
     Inspect(inspect::Inspect),
+    Setup(setup::Setup),
     Serve(serve::Serve),
     #[command(flatten)]
     Tool(toolkit::Tool),
@@ -89,6 +96,8 @@ impl Cli {
             Command::Map(map) => map.watch.clone().over(map.run(&options, launcher)).await,
             Command::Run(run) => run.watch.clone().over(run.run(&options, launcher)).await,
             Command::Inspect(inspect) => inspect.run(options.config()?, launcher).await,
+            Command::Eval(eval) => eval.watch.clone().over(eval.run(&options, launcher)).await,
+            Command::Setup(setup) => setup.run(options.config()?, launcher).await,
             Command::Serve(serve) => serve.run(&options, launcher).await,
             Command::Tool(tool) => tool.run(&options, launcher).await,
             Command::Config => print(options.config()?.to_string()),

@@ -14,7 +14,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use isolatch::{Config, DynamicArgs, Error, ErrorKind};
 use serde_json::json;
 
-use crate::arguments;
+use crate::arguments::Parameters;
 use crate::failure::Failure;
 use crate::input::{Form, Input, Source, Stop};
 use crate::json::{self, Json};
@@ -60,7 +60,7 @@ impl Map {
         let progress = progress_bar(size);
 
         let source = Source { file, path: path.map(Into::into), progress: progress.clone() };
-        let parameters = arguments::parameters(function.signature());
+        let parameters = Parameters::of(guest, &function);
         let mut inputs = self.form.read(source, parameters, guest.limits());
         // What the rows need of the inputs that are in hand, and what ended the input.
         let (in_hand, stop) = (Mutex::new(VecDeque::new()), OnceLock::new());

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::{Args, ValueHint};
 use isolatch::command::{Command, Stdio};
-use isolatch::{Config, Error, ErrorKind};
+use isolatch::{Config, Error, ErrorKind, Source};
 
 use crate::failure::{Failure, NO_SUCH_FILE, NOT_A_COMMAND, SIGNALLED};
 use crate::launcher::Launcher;
@@ -32,8 +32,8 @@ Exit status:
 
 /// Run a program, with its arguments, stdin, stdout, stderr and exit status
 ///
-/// FILE is a component that exports wasi:cli/run, or a module for WASI preview 1. It has no time
-/// limit, unless --timeout or the config file sets one.
+/// FILE is a component that exports wasi:cli/run, a module for WASI preview 1, or a Python or
+/// JavaScript file or folder. It has no time limit, unless --timeout or the config file sets one.
 #[derive(Args)]
 #[command(override_usage = "isolatch run [OPTIONS] FILE [ARG]...", after_long_help = AFTER_HELP)]
 pub struct Run {
@@ -62,13 +62,14 @@ impl Run {
         let mut defaults = Config::default();
         defaults.limits.timeout = NO_TIME_LIMIT;
         let (config, file) = (options.config_over(defaults)?, Path::new(&self.words[0]));
+        let source = Source::from(file).program();
         let is_remote = options.access.url().is_some() || self.on.is_some();
         let mut command = if is_remote {
             let client = target::connect(config, options, launcher).await?;
-            let guest = client.host.load(file).await.map_err(|why| unloadable(file, why))?;
+            let guest = client.host.load(source).await.map_err(|why| unloadable(file, why))?;
             Command::new(target::place(&client.cluster, &guest, self.on.as_deref())?.0)
         } else {
-            target::load(file, config, options, launcher)
+            target::load((file, source), config, options, launcher)
                 .await
                 .map_err(|why| unloadable(file, why))?
                 .command()

@@ -24,7 +24,7 @@ use crate::options::{Options, plainly};
 pub struct Serve {
     /// Guests to load at the start. Only these get the config's exceptions for their names. With
     /// --http, the first serves the requests
-    #[arg(value_name = "GUEST.wasm", value_hint = ValueHint::FilePath)]
+    #[arg(value_name = "GUEST", value_hint = ValueHint::AnyPath)]
     guests: Vec<PathBuf>,
 
     /// Listen on a Unix socket that only you can open

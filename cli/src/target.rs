@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::{Args, ValueHint};
 use futures::Stream;
 use isolatch::node::{GuestHandle, Map, Spawn};
-use isolatch::{Call, Config, DynamicArgs, Error, Guest};
+use isolatch::{Call, Config, DynamicArgs, Error, Guest, Source};
 use isolatch_cluster::Cluster;
 
 use crate::access::Client;
@@ -17,8 +17,8 @@ use crate::options::Options;
 
 #[derive(Args)]
 pub struct Target {
-    /// The component
-    #[arg(value_name = "GUEST.wasm", value_hint = ValueHint::FilePath)]
+    /// A component, or a script's file or folder
+    #[arg(value_name = "GUEST", value_hint = ValueHint::AnyPath)]
     guest: PathBuf,
 
     /// A name that `isolatch inspect` lists
@@ -52,7 +52,7 @@ impl Target {
         if options.access.url().is_some() || self.on.is_some() {
             return self.place(config, options, launcher).await;
         }
-        let guest = load(&self.guest, config, options, launcher).await?;
+        let guest = load((&self.guest, (&self.guest).into()), config, options, launcher).await?;
         let (function, placed) = (&self.function, guest.clone().into());
         Ok(Callee { guest, remote_slots: None, function, placed, timeout: None, memory: None })
     }
@@ -81,13 +81,13 @@ impl Target {
 
 /// Starts a host for one guest, which is to run here.
 pub async fn load(
-    guest: &Path,
+    (path, source): (&Path, Source),
     mut config: Config,
     options: &Options,
     launcher: &Launcher,
 ) -> isolatch::Result<Guest> {
-    options.bind_imports(&mut config, guest);
-    launcher.start(config)?.load(guest).await
+    options.bind_imports(&mut config, path);
+    launcher.start(config)?.load(source).await
 }
 
 /// Connects to the cluster that is to run a guest.

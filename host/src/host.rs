@@ -10,7 +10,7 @@ use isolatch_core::{Node, Result, err};
 use crate::compile::Source;
 use crate::config::{Config, Policy};
 use crate::instance::{Binding, Code, Inspection, Sandbox};
-use crate::node::NodeState;
+use crate::node::{GuestState, NodeState};
 use crate::pool::Pool;
 use crate::stats::{self, Level, Meters};
 use crate::threads::{Threads, spawn};
@@ -124,12 +124,17 @@ impl Host {
         let policy = Policy { guest: source.name().into(), ..self.0.config.policy(name) };
         // Names that other nodes choose would make labels without end.
         let meters = Meters::register(name.unwrap_or("(remote)"));
-        self.loading(&source, self.0.sandbox.clone().load(source.clone(), bindings, policy, meters))
-            .await
+        let environment = GuestState::while_loading(&self.0.node_state, &policy);
+        let load = self.0.sandbox.clone().load(source.clone(), bindings, policy, meters);
+        let same = source.clone();
+        let load = async move {
+            load.await?.run_top_level(environment).await.map_err(|error| same.failed(error))
+        };
+        self.loading(&source, load).await
     }
 
     /// Finds a component's functions and imports. Unlike [`load`](Self::load), it does not need those
-    /// imports to be there.
+    /// imports to be there. A script's top level runs, as it does when that is loaded.
     ///
     /// # Errors
     ///
@@ -138,7 +143,15 @@ impl Host {
         let source = source.into();
         let (policy, meters) =
             (self.0.config.policy(Some(source.name())), Meters::register(source.name()));
-        self.loading(&source, self.0.sandbox.clone().inspect(source.clone(), policy, meters)).await
+        let inspect = self.0.sandbox.clone().inspect(source.clone(), policy, meters);
+        if let Some(inspection) = self.loading(&source, inspect).await? {
+            return Ok(inspection);
+        }
+        let script = self.compile(source.clone(), Vec::new(), Some(source.name())).await?;
+        Ok(Inspection {
+            functions: script.functions.offered().cloned().collect(),
+            imports: Vec::new(),
+        })
     }
 
     async fn loading<T: Send + 'static>(

@@ -18,6 +18,9 @@
 //! A component that was built without Isolatch's SDK is a guest too. It can be run as a [`command`],
 //! have its [imports](Source::import) bound, and be given typed bindings by [`bindgen!`].
 //!
+//! So is a Python or JavaScript file, once its language has been [set up](Host::setup). An
+//! [`Interpreter`] evaluates snippets of either.
+//!
 //! The cargo feature `http` lets guests make and serve requests with `wasi:http`. With `preview1`,
 //! modules for WASI preview 1 load as they are.
 
@@ -32,6 +35,7 @@ pub mod node;
 pub mod pool;
 pub mod profile;
 mod rewind;
+mod script;
 mod stats;
 mod threads;
 mod wasi;
@@ -44,7 +48,7 @@ pub use compile::{Source, compile_in_child_processes};
 pub use config::Config;
 #[cfg(feature = "http")]
 pub use guest::http;
-pub use guest::{Guest, Supervise, Supervisor, command};
+pub use guest::{Eval, Evaluated, Guest, Interpreter, Session, Supervise, Supervisor, command};
 pub use host::Host;
 pub use instance::{Function, Import, Inspection};
 #[doc(no_inline)]
@@ -53,6 +57,7 @@ pub use isolatch_core::unstable;
 pub use isolatch_macros::{bindgen, circuit_in_host as circuit, interface_in_host as interface};
 pub use pool::Pool;
 pub use profile::Profiler;
+pub use script::Language;
 pub use stats::Summary;
 pub use threads::blocking;
 

@@ -22,6 +22,7 @@ pages! {
     performance: "docs/performance.md",
     profiling: "docs/profiling.md",
     observability: "docs/observability.md",
+    scripts: "docs/scripts.md",
     security: "docs/security.md",
     services: "docs/services.md",
     steps: "docs/steps.md",

@@ -35,6 +35,7 @@ mod pool;
 mod process;
 mod profile;
 mod rewinding;
+mod scripts;
 mod shortening;
 mod spans;
 mod steps;

@@ -7,7 +7,9 @@ use isolatch::unstable::text::cut;
 use super::number::Flaw;
 use super::readings::{Readings, bytes};
 use super::signature::{Parameter, Type};
-use super::value::{NULL, Value, write_float, write_integer, write_text, write_truth};
+use super::value::{
+    NULL, Value, write_float, write_integer, write_long_integer, write_text, write_truth,
+};
 
 /// As deep as JSON is read.
 const MAX_DEPTH: usize = 128;
@@ -46,12 +48,20 @@ impl Encoder {
             Type::Option(inner) => self.value(inner, value, out)?,
             Type::Unknown if self.room.is_some() => self.readings(value, out)?,
             Type::Unknown => value.write_untyped(out)?,
+            Type::Any | Type::LongInteger if write_long_integer(value, out) => {}
+            Type::Any if value.json().is_some() && value.is_list() => {
+                self.list(value, |_| ty, out)?
+            }
+            Type::Any if value.json().is_some() && value.is_map() => {
+                self.map(value, &Type::Text, |_| ty, out)?
+            }
+            Type::Any => value.write_untyped(out)?,
             Type::Text if let Some(text) = value.text() => write_text(&text, out),
             Type::Bool => match value.truth() {
                 Some(truth) => write_truth(truth, out),
                 None => refuse(value, "should be `true` or `false`", out)?,
             },
-            Type::Integer => match value.integer() {
+            Type::Integer | Type::LongInteger => match value.integer() {
                 Ok(integer) => write_integer(integer, out),
                 Err(flaw) => refuse(value, explain(flaw), out)?,
             },

@@ -4,12 +4,15 @@
 //! [`Type::Unknown`].
 
 /// Types inside more types than this are not looked at.
-const MAX_DEPTH: usize = 64;
+pub(super) const MAX_DEPTH: usize = 64;
 
 /// A parameter, a field or a case.
 pub struct Parameter {
     pub name: String,
     pub ty: Type,
+    /// Whether a call can leave it out, and whether it must give it by name. Only a script has either.
+    pub has_default: bool,
+    pub is_named_only: bool,
 }
 
 /// As much of a type as decides how text is read.
@@ -28,9 +31,13 @@ pub enum Type {
     Unit,
     /// A struct, an alias, or any other type of which there is only a name.
     Unknown,
+    /// A script's integer, of any size.
+    LongInteger,
+    /// Whatever the text is as JSON, which is what a script gets where it does not say.
+    Any,
 }
 
-pub fn parameters(signature: &str) -> Vec<Parameter> {
+pub(super) fn parameters(signature: &str) -> Vec<Parameter> {
     fields(signature.strip_prefix('(').unwrap_or_default(), 0)
 }
 
@@ -44,14 +51,23 @@ pub fn is_same_name(one: &str, other: &str) -> bool {
 }
 
 impl Parameter {
+    pub(super) fn new(name: &str, ty: Type) -> Self {
+        Self { name: name.to_owned(), ty, has_default: false, is_named_only: false }
+    }
+
     /// Finds a name, as it is spelt or else in any other spelling.
     pub fn position(all: &[Self], name: &str) -> Option<usize> {
         let exact = all.iter().position(|it| it.name == name);
         exact.or_else(|| all.iter().position(|it| is_same_name(&it.name, name)))
     }
 
+    /// Whether there is a first, and all the others have defaults.
+    pub fn need_only_first(all: &[Self]) -> bool {
+        all.split_first().is_some_and(|(_, later)| later.iter().all(|it| it.has_default))
+    }
+
     pub fn is_optional(&self) -> bool {
-        matches!(self.ty, Type::Option(_))
+        self.has_default || matches!(self.ty, Type::Option(_))
     }
 }
 
@@ -65,6 +81,7 @@ impl Type {
         match self {
             Self::Unknown => true,
             Self::Text | Self::Bool | Self::Integer | Self::Float | Self::Unit => false,
+            Self::LongInteger | Self::Any => false,
             Self::Option(inner) | Self::List(inner) => inner.has_unknown(),
             Self::Tuple(items) => items.iter().any(Self::has_unknown),
             Self::Map(key, value) => key.has_unknown() || value.has_unknown(),
@@ -122,7 +139,7 @@ impl Type {
             "BTreeMap" | "HashMap" => Self::Map(first.into(), arguments.next()?.into()),
             "Result" | "result" => {
                 let cases = [("Ok", first), ("Err", arguments.next()?)];
-                Self::Variant(cases.map(|(name, ty)| Parameter { name: name.into(), ty }).into())
+                Self::Variant(cases.map(|(name, ty)| Parameter::new(name, ty)).into())
             }
             _ => return None,
         })
@@ -148,7 +165,7 @@ fn fields(text: &str, depth: usize) -> Vec<Parameter> {
         // A name may be a pattern, with colons inside its brackets.
         let name = split(text, ':').next().unwrap_or_default();
         let ty = text.strip_prefix(name).and_then(|ty| ty.strip_prefix(": ")).unwrap_or_default();
-        Parameter { name: name.to_owned(), ty: Type::parse(ty, depth) }
+        Parameter::new(name, Type::parse(ty, depth))
     };
     split(text, ',').map(field).collect()
 }
@@ -157,9 +174,9 @@ fn cases(text: &str, depth: usize) -> Vec<Parameter> {
     let case = |text: &str| match text.split_once('(') {
         Some((name, ty)) => {
             let ty = Type::parse(ty.strip_suffix(')').unwrap_or(ty), depth);
-            Parameter { name: name.to_owned(), ty }
+            Parameter::new(name, ty)
         }
-        None => Parameter { name: text.to_owned(), ty: Type::Unit },
+        None => Parameter::new(text, Type::Unit),
     };
     split(text, ',').map(case).collect()
 }

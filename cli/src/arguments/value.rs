@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use isolatch::unstable::cbor::{Header, encode_header, simple, tag};
+use num_bigint::BigUint;
 
 use super::key;
 use super::number::{self, Flaw, Integer, Notation};
@@ -186,6 +187,27 @@ pub fn write_integer((is_negative, magnitude): Integer, out: &mut Vec<u8>) {
             write_bytes(&number.to_be_bytes(), out);
         }
     }
+}
+
+/// Writes a plain integer that is too long for 64 bits, and says whether the value is one.
+pub fn write_long_integer(value: Value<'_>, out: &mut Vec<u8>) -> bool {
+    let text = value.json().unwrap_or(value.written());
+    let digits = text.strip_prefix('-').unwrap_or(text);
+    let is_long = (19..=json::MOST_DIGITS).contains(&digits.len())
+        && !digits.starts_with('0')
+        && !matches!(value, Value::Key(_))
+        && digits.bytes().all(|digit| digit.is_ascii_digit());
+    let Some(magnitude) = is_long.then(|| digits.parse::<BigUint>().ok()).flatten() else {
+        return false;
+    };
+    let is_negative = digits.len() < text.len();
+    if let Ok(magnitude) = u128::try_from(&magnitude) {
+        write_integer((is_negative, magnitude), out);
+    } else {
+        encode_header(Header::Tag(if is_negative { tag::BIGNEG } else { tag::BIGPOS }), out);
+        write_bytes(&(magnitude - u8::from(is_negative)).to_bytes_be(), out);
+    }
+    true
 }
 
 pub fn write_bytes(bytes: &[u8], out: &mut Vec<u8>) {

@@ -9,7 +9,7 @@ use isolatch::{Error, ErrorKind, Result};
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use crate::arguments::{Arguments, Parameter};
+use crate::arguments::{Arguments, Parameters};
 use crate::lines::Lines;
 
 /// Calls that have been read and not yet answered hold at most this, or else there is only one.
@@ -40,7 +40,7 @@ pub struct Origin {
 }
 
 pub struct Calls {
-    pub parameters: Vec<Parameter>,
+    pub parameters: Parameters,
     pub limits: Limits,
     sender: mpsc::Sender<Result<Input, Stop>>,
     room: Arc<Semaphore>,
@@ -49,7 +49,7 @@ pub struct Calls {
 
 impl Calls {
     pub fn new(
-        parameters: Vec<Parameter>,
+        parameters: Parameters,
         limits: Limits,
     ) -> (Self, mpsc::Receiver<Result<Input, Stop>>) {
         let (sender, receiver) = mpsc::channel(256);

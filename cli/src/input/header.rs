@@ -76,7 +76,8 @@ pub fn find(
     }
     // To such a function any line is a call, so none is dropped as a title without good reason.
     let takes_any_line = certainty == Certainty::Possible
-        && matches!(parameters, [only] if matches!(only.ty.present(), Type::Text | Type::Unknown));
+        && Parameter::need_only_first(parameters)
+        && matches!(parameters[0].ty.present(), Type::Text | Type::Unknown | Type::Any);
     let delimiters = delimiter.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref);
     let mut readers: Vec<_> = delimiters.iter().copied().map(Records::new).collect();
 
@@ -139,7 +140,11 @@ fn is_json(line: &[u8], parameters: &[Parameter], certainty: Certainty, takes_an
     match line.first() {
         Some(b'[' | b'{') => parse().err().is_none_or(|why| why.is_eof()),
         Some(b'"') => takes_any && parse().is_ok(),
-        _ => parameters.len() == 1 && certainty == Certainty::Possible && parse().is_ok(),
+        _ => {
+            Parameter::need_only_first(parameters)
+                && certainty == Certainty::Possible
+                && parse().is_ok()
+        }
     }
 }
 

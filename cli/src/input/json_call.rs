@@ -5,7 +5,7 @@ use isolatch::unstable::text::{cut, listing};
 use isolatch::{Error, Result};
 
 use super::calls::{Calls, Origin};
-use crate::arguments::{Parameter, Type, Value};
+use crate::arguments::{Arguments, Parameter, Parameters, Type, Value};
 use crate::json;
 
 /// Reads a value that must be JSON.
@@ -14,11 +14,11 @@ pub fn from_json(text: &str, origin: Origin, calls: &Calls) -> Result<Payload> {
     let mut arguments = calls.arguments();
     let pushed = match (json.as_bytes()[0], &calls.parameters[..]) {
         (b'[', _) => json::items(json, |item| arguments.push(Value::Json(item))),
-        (b'{', [only]) if is_only_argument(json, only) => arguments.push(Value::Json(json)),
-        (b'{', parameters) => by_name(json, parameters).and_then(|values| {
-            values.into_iter().try_for_each(|value| arguments.push(Value::Json(value)))
-        }),
-        (_, [_]) => arguments.push(Value::Json(json)),
+        (b'{', [only]) if !calls.parameters.takes_any_name && is_only_argument(json, only) => {
+            arguments.push(Value::Json(json))
+        }
+        (b'{', _) => by_name(json, &calls.parameters, &mut arguments),
+        _ if calls.parameters.can_take_one() => arguments.push(Value::Json(json)),
         _ => return Err(origin.mismatch(" should be a JSON array of arguments, such as [1, 2]")),
     };
     pushed.map(|()| arguments.finish()).map_err(|why| origin.mismatch(format_args!(": {why}")))
@@ -26,7 +26,7 @@ pub fn from_json(text: &str, origin: Origin, calls: &Calls) -> Result<Payload> {
 
 /// Reads a line. If that is a function's only argument, it is read as `call` reads one.
 pub fn from_line(line: &str, origin: Origin, calls: &Calls) -> Result<Payload> {
-    if calls.parameters.len() != 1 || line.trim_start().starts_with(['[', '{', '"']) {
+    if !calls.parameters.can_take_one() || line.trim_start().starts_with(['[', '{', '"']) {
         return from_json(line, origin, calls);
     }
     let mut arguments = calls.arguments();
@@ -40,12 +40,12 @@ pub fn could_be_arguments(array: &str, parameters: &[Parameter]) -> bool {
     let fit = json::items(array, |item| {
         left.next().filter(|it| could_be(item, &it.ty)).map(drop).ok_or_else(String::new)
     });
-    fit.is_ok() && left.next().is_none()
+    fit.is_ok() && left.all(|it| it.has_default)
 }
 
 fn could_be(json: &str, ty: &Type) -> bool {
     match (ty, json.as_bytes()[0]) {
-        (Type::Unknown, _) | (Type::Option(_), b'n') => true,
+        (Type::Unknown | Type::Any, _) | (Type::Option(_), b'n') => true,
         (Type::Option(inner), _) => could_be(json, inner),
         (Type::List(item), b'[') => {
             json::items(json, |it| could_be(it, item).then_some(()).ok_or_else(String::new)).is_ok()
@@ -70,11 +70,20 @@ fn is_only_argument(object: &str, only: &Parameter) -> bool {
     !is_by_name && could_be(object, &only.ty)
 }
 
-/// An object's values, in the order of the parameters.
-fn by_name<'a>(object: &'a str, parameters: &[Parameter]) -> Result<Vec<&'a str>, String> {
-    let mut values = vec![None; parameters.len()];
+/// Gives an object's values to the parameters that it names.
+fn by_name(
+    object: &str,
+    parameters: &Parameters,
+    arguments: &mut Arguments<'_>,
+) -> Result<(), String> {
+    let (mut values, mut others) = (vec![None; parameters.len()], Vec::new());
     json::entries(object, |name, value| {
-        let index = Parameter::position(parameters, name).ok_or_else(|| {
+        let index = Parameter::position(parameters, name);
+        if index.is_none() && parameters.takes_any_name {
+            others.push((name.to_owned(), value));
+            return Ok(());
+        }
+        let index = index.ok_or_else(|| {
             let (name, known) = (cut(format_args!("{name}")), parameters.iter().map(|it| &it.name));
             format!("there is no parameter `{name}`; the function has {}", listing(known))
         })?;
@@ -83,11 +92,15 @@ fn by_name<'a>(object: &'a str, parameters: &[Parameter]) -> Result<Vec<&'a str>
             None => Ok(()),
         }
     })?;
-    let values = values.into_iter().zip(parameters).map(|(value, parameter)| {
-        let value = value.or(parameter.is_optional().then_some("null"));
-        value.ok_or_else(|| format!("`{}` is missing", parameter.name))
-    });
-    values.collect()
+    for (value, parameter) in values.into_iter().zip(parameters.iter()) {
+        match value {
+            Some(value) => arguments.push_to_parameter(Value::Json(value))?,
+            None if parameter.has_default => arguments.skip(),
+            None if parameter.is_optional() => arguments.push_to_parameter(Value::Json("null"))?,
+            None => return Err(format!("`{}` is missing", parameter.name)),
+        }
+    }
+    others.into_iter().try_for_each(|(name, value)| arguments.push_named(&name, Value::Json(value)))
 }
 
 fn not_json(text: &str, why: serde_json::Error, origin: Origin) -> Error {

@@ -107,13 +107,20 @@ impl Table<'_> {
                 None if parameter.is_optional() => Cow::from(""),
                 None => return Err(refuse("the row ends before it")),
             };
-            let keeps_space = matches!(parameter.ty.present(), Type::Text | Type::Unknown);
+            if text.is_empty() && parameter.has_default {
+                arguments.skip();
+                continue;
+            }
+            let keeps_space =
+                matches!(parameter.ty.present(), Type::Text | Type::Unknown | Type::Any);
             let cell = Value::cell(if keeps_space { &text } else { text.trim() }, notation);
             // Only the guest knows whether it wants a number, so it is the one to refuse.
-            if matches!(parameter.ty.present(), Type::Unknown) && cell.is_ambiguous_number() {
+            if matches!(parameter.ty.present(), Type::Unknown | Type::Any)
+                && cell.is_ambiguous_number()
+            {
                 origin.advice = AMBIGUITY_ADVICE;
             }
-            arguments.push(cell).map_err(|why| refuse(&why))?;
+            arguments.push_to_parameter(cell).map_err(|why| refuse(&why))?;
         }
         Ok(arguments.finish())
     }
@@ -165,13 +172,13 @@ impl Marks {
         for (parameter, column) in parameters.iter().zip(&header.columns) {
             let mark = || Decimal::shown_by(&decode(cells.get((*column)?)?));
             match parameter.ty.present() {
-                Type::Integer | Type::Float => match mark() {
+                Type::Integer | Type::LongInteger | Type::Float => match mark() {
                     Some(Decimal::Point) => self.has_point = true,
                     Some(Decimal::Comma) => self.has_comma = true,
                     None => {}
                 },
                 // A point here may be a version's or a date's.
-                Type::Unknown => self.has_comma |= mark() == Some(Decimal::Comma),
+                Type::Unknown | Type::Any => self.has_comma |= mark() == Some(Decimal::Comma),
                 _ => {}
             }
         }

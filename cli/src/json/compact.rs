@@ -1,20 +1,23 @@
 //! Writes whatever serde reads as CBOR, while it is read. A tree of values would take 32 bytes for
 //! each number.
 //!
-//! Of tags, a handle becomes `"<handle>"`, and the rest are left out.
+//! Of tags, a handle becomes `"<handle>"`, a long integer stays one, and the rest are left out.
 
 use std::fmt;
 
 use isolatch::unstable::cbor::REFERENCE_TAG;
+use isolatch::unstable::cbor::tag::{BIGNEG, BIGPOS};
 use serde::de::{
     self, DeserializeSeed, EnumAccess, IgnoredAny, MapAccess, SeqAccess, VariantAccess, Visitor,
 };
 use serde::{Deserializer, Serialize};
 
-/// The types of header that state a length.
+/// The types of header that state a length or a tag, and the bits that say which.
 const BYTES: u8 = 2 << 5;
 const LIST: u8 = 4 << 5;
 const MAP: u8 = 5 << 5;
+const TAG: u8 = 6 << 5;
+const KIND: u8 = 7 << 5;
 
 /// Appends one value.
 pub struct Compact<'a>(pub &'a mut Vec<u8>);
@@ -118,10 +121,18 @@ impl<'de> Visitor<'de> for Tagged<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<(), A::Error> {
-        if parts.next_element()? == Some(REFERENCE_TAG) {
+        let (tag, Compact(out)) = (parts.next_element()?, self.0);
+        if tag == Some(REFERENCE_TAG) {
             parts.next_element::<IgnoredAny>()?;
-            return self.0.put("<handle>");
+            return Compact(out).put("<handle>");
         }
-        parts.next_element_seed(self.0)?.ok_or_else(|| de::Error::custom("a tag has no value"))
+        let start = out.len();
+        parts
+            .next_element_seed(Compact(out))?
+            .ok_or_else(|| de::Error::custom("a tag has no value"))?;
+        if let Some(tag @ (BIGPOS | BIGNEG)) = tag.filter(|_| out[start] & KIND == BYTES) {
+            out.splice(start..start, header(TAG, tag as usize)?);
+        }
+        Ok(())
     }
 }

@@ -1,12 +1,14 @@
 //! Prints [compact](super::compact) CBOR as JSON.
 
+use std::f64::consts::LOG10_2;
 use std::io::{self, Write};
 
 use isolatch::unstable::cbor::simple::{FALSE, TRUE};
 use isolatch::unstable::cbor::{Cursor, Header, tag};
 use isolatch::unstable::text::needs_escape;
+use num_bigint::BigUint;
 
-use super::write;
+use super::{MOST_DIGITS, write};
 
 /// Where a value stands in relation to a map's key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,8 +29,10 @@ pub fn value(cbor: &mut Cursor<'_>, out: &mut dyn Write, place: Place) -> io::Re
     match cbor.header()? {
         Header::Positive(number) => write(out, &number),
         Header::Negative(magnitude) => write(out, &!i128::from(magnitude)),
-        Header::Tag(tag::BIGNEG) => write(out, &!cbor.magnitude()?.cast_signed()),
-        Header::Tag(_) => write(out, &cbor.magnitude()?),
+        Header::Tag(sign) => {
+            let header = cbor.header()?;
+            long_integer(sign == tag::BIGNEG, &cbor.contents(header)?, out, place)
+        }
         Header::Float(number) if number.is_finite() => write(out, &number),
         Header::Float(number) => string(&number.to_string(), out, place),
         Header::Simple(truth @ (FALSE | TRUE)) => write(out, &(truth == TRUE)),
@@ -51,6 +55,21 @@ pub fn value(cbor: &mut Cursor<'_>, out: &mut dyn Write, place: Place) -> io::Re
             value(cbor, out, place.inside())
         }),
     }
+}
+
+/// One with too many digits becomes a string, in hexadecimal.
+fn long_integer(
+    is_negative: bool,
+    bytes: &[u8],
+    out: &mut dyn Write,
+    place: Place,
+) -> io::Result<()> {
+    let magnitude = BigUint::from_bytes_be(bytes) + u8::from(is_negative);
+    let sign = if is_negative { "-" } else { "" };
+    if magnitude.bits() as f64 * LOG10_2 > MOST_DIGITS as f64 {
+        return string(&format!("{sign}{magnitude:#x}"), out, place);
+    }
+    write!(out, "{sign}{magnitude}")
 }
 
 fn entries(

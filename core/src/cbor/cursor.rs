@@ -152,6 +152,9 @@ impl DecodeError {
             Header::Simple(simple::TRUE) => Unexpected::Bool(true),
             Header::Simple(simple::NULL) => Unexpected::Other("null"),
             Header::Simple(simple::UNDEFINED) => Unexpected::Other("undefined"),
+            Header::Simple(super::NAMED_ARGUMENTS) => {
+                Unexpected::Other("named arguments, which only a script takes")
+            }
             Header::Simple(_) => Unexpected::Other("simple"),
             Header::Bytes(_) => Unexpected::Other("bytes"),
             Header::Text(_) => Unexpected::Other("string"),

@@ -18,6 +18,9 @@ pub const MAX_NESTING: usize = 250;
 /// Marks the integer after it as an index into the attachments. The WIT contract states it too.
 pub const REFERENCE_TAG: u64 = 0x6973_6f6c;
 
+/// Among a script's arguments, this simple value says that the rest are pairs of a name and a value.
+pub const NAMED_ARGUMENTS: u8 = 110;
+
 pub fn encode(value: &impl Serialize, out: &mut Vec<u8>) -> Result<(), String> {
     ciborium::into_writer(value, out).map_err(|error| match error {
         ciborium::ser::Error::Value(why) => why,

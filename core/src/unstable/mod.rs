@@ -26,8 +26,8 @@ pub mod cbor {
     pub use ciborium_ll::{Header, simple, tag};
 
     pub use crate::cbor::{
-        Cursor, DecodeError, MAX_NESTING, REFERENCE_TAG, Walk, decode_reference, encode_header,
-        narrow, readings,
+        Cursor, DecodeError, MAX_NESTING, NAMED_ARGUMENTS, REFERENCE_TAG, Walk, decode_reference,
+        encode_header, narrow, readings,
     };
     pub use crate::handle::payload::integer::{read as read_integer, write as write_integer};
     pub use crate::handle::payload::{too_many_arguments, wrong_argument};

@@ -1,4 +1,4 @@
-//! Turns a component's bytes into native code. It may use `config`.
+//! Turns a component's bytes into native code. It may use `config` and `script`.
 //!
 //! [`compile`] has the steps: make a component of a preview 1 module, check the component, refuse it
 //! if it would take too much, add what lets it be interrupted and rewound, and hand it to wasmtime.

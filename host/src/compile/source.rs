@@ -6,19 +6,23 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use isolatch_core::{Error, Handle, Result, err};
+use isolatch_core::unstable::RawError;
+use isolatch_core::{Error, ErrorKind, Handle, Result, err};
 
 use super::{CompileLimits, preview1, scan};
 use crate::config::Limits;
+use crate::script::{Language, Script};
 
 const MAX_SIZE: u64 = 1 << 30;
 
-/// A component to load: a path, or its bytes. [`Host::load`](crate::Host::load) converts either.
+/// A guest to load: a component's path or bytes, or the path of a script's file or folder.
+/// [`Host::load`](crate::Host::load) converts any of those.
 #[derive(Clone, Debug)]
 pub struct Source {
     name: String,
     origin: Origin,
     imports: Imports,
+    is_program: bool,
 }
 
 /// A source calls none of these handles, so it is as safe to unwind through as one without any.
@@ -35,9 +39,32 @@ impl Clone for Imports {
 enum Origin {
     File(PathBuf),
     Memory(Bytes),
+    Text(Language, Bytes),
 }
 
 impl Source {
+    fn new(name: &str, origin: Origin) -> Self {
+        Self { name: name.to_owned(), origin, imports: Imports::default(), is_program: false }
+    }
+
+    /// A script, from its text. Its name is `script` unless it is [given one](Self::named).
+    ///
+    /// ```
+    /// use isolatch::{Language, Source};
+    ///
+    /// let source = Source::script(Language::Python, "def add(a, b): return a + b").named("math");
+    /// ```
+    pub fn script(language: Language, text: impl Into<String>) -> Self {
+        Self::new("script", Origin::Text(language, text.into().into()))
+    }
+
+    /// Says that a script is only to be run as a [`command`](crate::command). Loading it then runs
+    /// none of it, and it has no functions. To a component this makes no difference.
+    #[must_use]
+    pub fn program(self) -> Self {
+        Self { is_program: true, ..self }
+    }
+
     /// Sets the guest's name, by which errors and [`Config::guests`](crate::Config::guests) know it.
     /// Otherwise that is the file's name without its extension, or `guest` for bytes.
     #[must_use]
@@ -102,18 +129,46 @@ impl Source {
     pub(crate) fn refuse(&self, why: &str) -> Error {
         let what = match &self.origin {
             Origin::File(path) => path.display().to_string(),
-            Origin::Memory(_) => format!("guest `{}`", self.name),
+            Origin::Memory(_) | Origin::Text(..) => format!("guest `{}`", self.name),
         };
         err!(Load, "cannot load {what}: {why}")
     }
 
+    /// Says that a script's top level has failed. The error keeps its traceback, and a limit its kind.
+    pub(crate) fn failed(&self, mut error: Error) -> Error {
+        let (message, details) =
+            (self.refuse(error.message()).message().to_owned(), error.details());
+        details.message = message;
+        if matches!(details.kind, ErrorKind::App | ErrorKind::Mismatch) {
+            details.kind = ErrorKind::Load;
+        }
+        error
+    }
+
     /// Blocks while it reads.
     pub(crate) fn read(&self) -> Result<Arc<Wasm>> {
-        let bytes = match &self.origin {
-            Origin::File(path) => read(path).map_err(|why| self.refuse(&why.to_string()))?,
-            Origin::Memory(bytes) => bytes.clone(),
-        };
+        let bytes = self.bytes().map_err(|why| self.refuse(&why))?;
         Ok(Arc::new(Wasm { name: self.name().into(), hash: blake3::hash(&bytes).into(), bytes }))
+    }
+
+    fn bytes(&self) -> Result<Bytes, String> {
+        let mut script = match &self.origin {
+            Origin::Memory(bytes) => return Ok(bytes.clone()),
+            Origin::Text(language, text) => Script::text(*language, &self.name, text.clone()),
+            Origin::File(path) if path.is_dir() => Script::folder(path)?,
+            Origin::File(path) => {
+                let bytes = read(path).map_err(|why| why.to_string())?;
+                let language = Language::of(path).filter(|_| !bytes.starts_with(b"\0asm"));
+                let Some(language) = language else { return Ok(bytes) };
+                Script::file(
+                    language,
+                    &path.file_name().unwrap_or_default().to_string_lossy(),
+                    bytes,
+                )
+            }
+        };
+        script.is_program = self.is_program;
+        Ok(script.to_bytes())
     }
 }
 
@@ -132,18 +187,16 @@ fn read(path: &Path) -> io::Result<Bytes> {
 
 impl From<PathBuf> for Source {
     fn from(path: PathBuf) -> Self {
-        let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
-        Self { name, origin: Origin::File(path), imports: Imports::default() }
+        // A folder such as `.` has its name elsewhere.
+        let named = path.file_stem().is_none().then(|| path.canonicalize().ok()).flatten();
+        let name = named.as_ref().unwrap_or(&path).file_stem().unwrap_or_default().to_owned();
+        Self::new(&name.to_string_lossy(), Origin::File(path))
     }
 }
 
 impl From<Bytes> for Source {
     fn from(bytes: Bytes) -> Self {
-        Self {
-            name: "guest".to_owned(),
-            origin: Origin::Memory(bytes),
-            imports: Imports::default(),
-        }
+        Self::new("guest", Origin::Memory(bytes))
     }
 }
 
@@ -174,7 +227,7 @@ impl<const N: usize> From<&[u8; N]> for Source {
     }
 }
 
-/// A component as it was loaded.
+/// A component as it was loaded, or a script's files.
 #[derive(Debug)]
 pub struct Wasm {
     /// The name of its guest.

@@ -62,6 +62,7 @@ fn fill(config: &mut Config, root: Input<'_>) -> Result<(), Fault> {
             "grants" => fill_section("grants", &mut config.grants, input)?,
             "node" => fill_section("node", &mut config.node, input)?,
             "cache" => fill_section("cache", &mut config.cache, input)?,
+            "runtimes" => fill_section("runtimes", &mut config.runtimes, input)?,
             "guests" => {
                 for (name, input) in input.table().map_err(about("guests"))? {
                     let name = name.get_ref();
@@ -72,7 +73,7 @@ fn fill(config: &mut Config, root: Input<'_>) -> Result<(), Fault> {
                 return Err(stray(
                     "the config",
                     key,
-                    &["pool", "limits", "grants", "node", "cache", "guests"],
+                    &["pool", "limits", "grants", "node", "cache", "runtimes", "guests"],
                 ));
             }
         }

@@ -23,7 +23,7 @@ pub use rule::{parse_duration, parse_size};
 use section::Section;
 pub use sections::{
     CacheConfig, GrantOverrides, Grants, LimitOverrides, Limits, NodeConfig, PoolConfig,
-    PoolOverrides,
+    PoolOverrides, RuntimesConfig,
 };
 
 /// A host's settings. Its `Display` is a TOML file, with a comment on each key.
@@ -48,6 +48,8 @@ pub struct Config {
     pub node: NodeConfig,
     /// Where compiled code is kept.
     pub cache: CacheConfig,
+    /// Where the interpreters for scripts are.
+    pub runtimes: RuntimesConfig,
     /// Exceptions for single guests, by [name](crate::Guest::name).
     pub guests: BTreeMap<String, GuestConfig>,
 }
@@ -144,6 +146,7 @@ impl Config {
             ("grants".into(), &self.grants),
             ("node".into(), &self.node),
             ("cache".into(), &self.cache),
+            ("runtimes".into(), &self.runtimes),
         ];
         for (name, guest) in &self.guests {
             let name = rule::quoted(name);

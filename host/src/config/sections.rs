@@ -145,3 +145,15 @@ section! {
         size: u64 = GIB, Size(MIB, 1024 * GIB);
     }
 }
+
+section! {
+    /// The `[runtimes]` section, which says where the interpreters for scripts are.
+    RuntimesConfig {
+        /// Where `isolatch setup` keeps runtimes. "auto" is under the user's data directory.
+        directory: Option<PathBuf> = None, Or("auto", Directory);
+        /// The file of Python's runtime. "auto" is in that directory.
+        python: Option<PathBuf> = None, Or("auto", Directory);
+        /// The file of JavaScript's runtime. "auto" is in that directory.
+        javascript: Option<PathBuf> = None, Or("auto", Directory);
+    }
+}

@@ -3,16 +3,21 @@
 
 pub mod bindings;
 pub mod command;
+mod eval;
 #[cfg(feature = "http")]
 pub mod http;
 mod imports;
+mod interpreter;
 mod loaded;
 mod map;
+mod setup;
 mod supervisor;
 
 use std::fmt;
 use std::sync::Arc;
 
+pub use eval::{Eval, Evaluated};
+pub use interpreter::{Interpreter, Session};
 use isolatch_core::node::{GuestHandle, Spawn};
 use isolatch_core::unstable::{Payload, RawHandle, call};
 use isolatch_core::{Args, Call, Handle, Interface, Result};
@@ -26,9 +31,13 @@ use crate::compile::Source;
 use crate::config::Limits;
 use crate::host::Host;
 use crate::instance::{Binding, Code, Function};
+use crate::script::Language;
 
 impl Host {
     /// Compiles a component, off the async threads, or finds it in the cache.
+    ///
+    /// A Python or JavaScript file, or a folder of them, needs no compiling once its language has been
+    /// [set up](Self::setup). Its top level runs now, and each call starts from the state after that.
     ///
     /// Dropping the future stops the compiler only after
     /// [`compile_in_child_processes`](crate::compile_in_child_processes).
@@ -157,6 +166,11 @@ impl Guest {
     /// The name by which errors and the config know it.
     pub fn name(&self) -> &str {
         self.loaded().name()
+    }
+
+    /// Its language, if it is a script.
+    pub fn language(&self) -> Option<Language> {
+        self.code().script.as_ref().map(|script| script.language)
     }
 
     /// Its limits: the host's, with its own exceptions.

@@ -16,10 +16,12 @@ use super::imports::{Binding, Plan};
 use super::limiter;
 use super::linked::{Linked, deserialize, pre_instantiate, standard_exports};
 use super::rewinding::{Rewinding, StartState};
+use super::script::Runtime;
 use crate::compile::{Compiled, Footprint, Wasm, inspect};
 use crate::config::Policy;
 use crate::limits;
 use crate::limits::shares::{self, Held, Resource};
+use crate::script::Script;
 use crate::stats::{Discard, Meters};
 use crate::wasi::{Directories, GuestWasi, descriptors};
 use crate::wit::{self, Object, World};
@@ -39,6 +41,8 @@ pub struct Code {
     pub functions: Functions,
     pub imports: Vec<String>,
     pub bindings: Vec<Binding>,
+    /// Set if the component is a language's runtime: what that is to run.
+    pub script: Option<Script>,
     pub(super) speaks_contract: bool,
     /// `None` for a guest that exports only the contract, and imports only what the host provides.
     pub(super) world: Option<World>,
@@ -128,6 +132,7 @@ impl Code {
             functions,
             imports,
             bindings,
+            script: None,
             speaks_contract,
             world,
             plan,
@@ -138,6 +143,49 @@ impl Code {
             pooled,
             unpooled,
             rewinding: None,
+        })
+    }
+
+    /// The same for a script. Its runtime is linked already, and only for the rewindable engine.
+    pub(super) fn of_script(
+        Runtime { linked, footprint, engines }: &Runtime,
+        (wasm, script): (Arc<Wasm>, Script),
+        mut policy: Policy,
+        meters: Arc<Meters>,
+        directories: Arc<Directories>,
+    ) -> Result<Self, String> {
+        if policy.pool.init.is_some() {
+            return Err("`pool.init` does not suit it: its top level is its init function".into());
+        }
+        limiter::check_fits(*footprint, policy.limits.memory)?;
+        policy.pool.snapshot = !script.is_program;
+        let rewinding = policy.pool.snapshot.then(|| {
+            Rewinding::new(engines, (&policy, footprint), true, |_| Ok(linked.clone()))
+                .map(Arc::new)
+        });
+        let policy = Arc::new(policy);
+        let wasi = GuestWasi::new(policy.clone(), directories);
+        let _images = descriptors::take(&wasi.shares, 0).map_err(|why| why.message().to_owned())?;
+        let mut imports = inspect::imports(linked.pre.component());
+        imports.retain(|name| name.starts_with("wasi:"));
+        Ok(Self {
+            policy,
+            meters,
+            wasm,
+            functions: Functions::of_script(Vec::new())?,
+            imports,
+            bindings: Vec::new(),
+            script: Some(script),
+            speaks_contract: true,
+            world: None,
+            plan: None,
+            footprint: *footprint,
+            wasi,
+            engines: engines.clone(),
+            _images,
+            pooled: None,
+            unpooled: Ok(linked.clone()).into(),
+            rewinding: rewinding.transpose()?,
         })
     }
 

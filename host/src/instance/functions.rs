@@ -8,10 +8,16 @@ use isolatch_core::unstable::contract::RESTORED;
 use isolatch_core::unstable::text::listing;
 use isolatch_core::unstable::{ISOLATE, Method, Signature};
 use isolatch_core::{Error, Result, err};
+use serde::Deserialize;
 
 use super::contract::{self, wit::Manifest};
 use crate::limits::{self, MAX_FUNCTIONS};
 use crate::wit::{self, Object, ResourceKind, names};
+
+/// A runtime's first function runs the top level of the script that it is given.
+pub const LOAD: usize = 0;
+/// Its second runs a script as a program. A loaded script's own come after that.
+pub const RUN_PROGRAM: usize = 1;
 
 /// How much of two names is compared, to find the one that was meant.
 const COMPARED: usize = 48;
@@ -73,6 +79,12 @@ impl Function {
         Self::new(Signature { name, text, identity: None }, String::new(), false)
     }
 
+    fn of_role(role: Role) -> Self {
+        let signature =
+            Signature { name: Role::show(role.method()).into(), text: "".into(), identity: None };
+        Self { role, ..Self::new(signature, String::new(), false) }
+    }
+
     /// The name to call it by.
     pub fn name(&self) -> &str {
         &self.name
@@ -89,6 +101,15 @@ impl Function {
     }
 }
 
+/// One of a script's, as its runtime lists it.
+#[derive(Deserialize)]
+pub struct ScriptFunction {
+    name: String,
+    signature: String,
+    docs: String,
+    waits: bool,
+}
+
 #[derive(Default)]
 pub struct Functions {
     all: Vec<Function>,
@@ -98,7 +119,8 @@ pub struct Functions {
     by_name: BTreeMap<Arc<str>, usize>,
     /// By the number of a resource and then the method's name, as Rust spells it.
     methods: BTreeMap<u32, BTreeMap<String, usize>>,
-    is_foreign: bool,
+    /// Whether it may be a Rust guest that has left a function out of `export!`.
+    may_use_sdk: bool,
 }
 
 impl Functions {
@@ -106,14 +128,34 @@ impl Functions {
     pub(super) fn listed(Manifest { functions, init }: Manifest) -> Result<Self, String> {
         let all =
             functions.into_iter().map(|it| Function::new(it.signature.into(), it.docs, it.waits));
-        Self::new(all, init.map(|init| init as usize))
+        Ok(Self { may_use_sdk: true, ..Self::new(all, init.map(|init| init as usize))? })
+    }
+
+    /// Those of a script, after its runtime's two: one that loads it, and one that runs it as a program.
+    pub(super) fn of_script(own: Vec<ScriptFunction>) -> Result<Self, String> {
+        if let Some(ScriptFunction { name, .. }) = own.iter().find(|it| it.name.starts_with('$')) {
+            return Err(format!("a function's name cannot start with `$`: rename `{name:.200}`"));
+        }
+        let function = |name: String, text: String, docs, waits| {
+            Function::new(
+                Signature { name: name.into(), text: text.into(), identity: None },
+                docs,
+                waits,
+            )
+        };
+        let load = function("$load".into(), String::new(), String::new(), false);
+        let mut functions = Self::new([load].into_iter(), Some(LOAD))?;
+        functions.add(Role::Command);
+        let own = own.into_iter().map(|it| function(it.name, it.signature, it.docs, it.waits));
+        functions.extend(own).map(|()| functions)
     }
 
     /// The exports of any other. `pkg:name/api@1.0.0#f` can also be called as `pkg:name/api#f` or
     /// `api#f`, if only it could be meant, and `[constructor]thing` as `thing.new`.
     pub(super) fn exported(exports: &[Arc<wit::Signature>]) -> Result<Self, String> {
         let all = exports.iter().map(|export| Function::of(export));
-        let mut functions = Self { is_foreign: true, ..Self::new(all, None)? };
+        // A guest that has no `export!` does not speak the contract.
+        let mut functions = Self { may_use_sdk: exports.is_empty(), ..Self::new(all, None)? };
         let mut short = BTreeMap::<Arc<str>, Option<usize>>::new();
         for (index, export) in exports.iter().enumerate() {
             if let Some((resource, name)) = export.as_method() {
@@ -135,24 +177,28 @@ impl Functions {
         all: impl ExactSizeIterator<Item = Function>,
         init: Option<usize>,
     ) -> Result<Self, String> {
-        if all.len() > MAX_FUNCTIONS {
-            return Err(format!("it has more than {MAX_FUNCTIONS} functions: split it"));
-        }
         if init.is_some_and(|init| init >= all.len()) {
             return Err("its init function is not among its functions".to_owned());
         }
         let mut functions = Self { init, ..Self::default() };
-        for (index, function) in all.enumerate() {
-            let name = &function.name;
+        functions.extend(all).map(|()| functions)
+    }
+
+    fn extend(&mut self, more: impl ExactSizeIterator<Item = Function>) -> Result<(), String> {
+        if more.len() > MAX_FUNCTIONS {
+            return Err(format!("it has more than {MAX_FUNCTIONS} functions: split it"));
+        }
+        for function in more {
+            let (name, index) = (&function.name, self.all.len());
             if &**name == RESTORED {
-                functions.restored = Some(index);
-            } else if Some(index) != init && functions.by_name.insert(name.clone(), index).is_some()
+                self.restored = Some(index);
+            } else if Some(index) != self.init && self.by_name.insert(name.clone(), index).is_some()
             {
                 return Err(format!("it has two functions named `{name}`: rename one"));
             }
-            functions.all.push(function);
+            self.all.push(function);
         }
-        Ok(functions)
+        Ok(())
     }
 
     /// Makes one of them the init function, which callers are not offered.
@@ -170,10 +216,8 @@ impl Functions {
 
     /// Adds one of the host's own.
     pub(super) fn add(&mut self, role: Role) {
-        let signature =
-            Signature { name: Role::show(role.method()).into(), text: "".into(), identity: None };
         self.by_name.insert(role.method().into(), self.all.len());
-        self.all.push(Function { role, ..Function::new(signature, String::new(), false) });
+        self.all.push(Function::of_role(role));
     }
 
     /// How many there are, with the init function.
@@ -250,9 +294,7 @@ impl Functions {
         // In a list that is too long to show whole, the likely ones must be seen.
         known.sort_by_cached_key(|known| strsim::levenshtein(end(known), end(name)));
         let name = limits::clip(name.to_owned(), limits::MAX_NAME);
-        // A guest that has no `export!` does not speak the contract.
-        let may_be_rust = !self.is_foreign || known.is_empty();
-        let hint = if may_be_rust { " (`export!` lists them)" } else { "" };
+        let hint = if self.may_use_sdk { " (`export!` lists them)" } else { "" };
         err!(NotFound, "there is no function `{name}`; the guest has {}{hint}", listing(known))
     }
 }

@@ -16,6 +16,7 @@ use isolatch_core::{Error, Result, bail, err};
 use super::budget::Budget;
 use super::code::{Allocation, Code};
 use super::contract::{Arguments, Entry, Message};
+use super::rewinding::{Rewinding, StartState};
 use super::store::{Instance, Turn, enter};
 use super::ticker::TICK;
 use super::{Environment, IsolateState};
@@ -93,7 +94,9 @@ impl Isolate {
 
     fn first_function(&self) -> Option<usize> {
         let functions = &self.code.functions;
-        if self.code.has_snapshot() { functions.restored } else { functions.init }
+        // A script's init function runs only into its snapshot, and a program has none.
+        let init = functions.init.filter(|_| self.code.script.is_none());
+        if self.code.has_snapshot() { functions.restored } else { init }
     }
 
     fn initialise(&mut self, function: Option<usize>) -> Result<()> {
@@ -105,22 +108,15 @@ impl Isolate {
 
     /// Runs the init function, and has all later isolates start from the state that it leaves.
     pub async fn take_snapshot(code: Arc<Code>, environment: Arc<dyn Environment>) -> Result<()> {
-        let Some(rewinding) = code.rewinding.as_ref().filter(|it| it.is_snapshot) else {
+        let Some(rewinding) =
+            code.rewinding.as_ref().filter(|it| it.is_snapshot && it.start.get().is_none())
+        else {
             return Ok(());
         };
         let mut isolate =
             Self::uninitialised(&code, code.budget(), Allocation::Rewindable, environment)?;
         isolate.initialise(code.functions.init)?;
-        let mut isolate = isolate.prepare().await?;
-        let is_idle = isolate.is_idle();
-        let snapshot = match std::mem::replace(&mut isolate.phase, Phase::Gone) {
-            Phase::Idle(instance) if is_idle => instance.into_snapshot(rewinding).await,
-            Phase::Crashed(error) => return Err(isolate.with_output(error)),
-            _ if isolate.shared.is_worker() => {
-                Err("it leaves a handle to one of its objects open".into())
-            }
-            _ => Err("it leaves a task running, or a call or a socket open".into()),
-        };
+        let snapshot = isolate.prepare().await?.into_snapshot(rewinding).await?;
         let snapshot = snapshot.map_err(|why| {
             let init = code.functions.init.map_or("", |init| code.functions[init].name());
             err!(
@@ -131,6 +127,22 @@ impl Isolate {
         })?;
         drop(rewinding.start.set(Ok(snapshot)));
         Ok(())
+    }
+
+    /// Takes the state of one that has settled. The inner error says why that cannot be kept.
+    pub(super) async fn into_snapshot(
+        mut self: Box<Self>,
+        rewinding: &Rewinding,
+    ) -> Result<Result<StartState, String>> {
+        let is_idle = self.is_idle();
+        Ok(match std::mem::replace(&mut self.phase, Phase::Gone) {
+            Phase::Idle(instance) if is_idle => instance.into_snapshot(rewinding).await,
+            Phase::Crashed(error) => return Err(self.with_output(error)),
+            _ if self.shared.is_worker() => {
+                Err("it leaves a handle to one of its objects open".into())
+            }
+            _ => Err("it leaves a task running, or a call or a socket open".into()),
+        })
     }
 
     /// Makes an isolate whose call has ended as good as a new one. After an error, it must be dropped.

@@ -1,5 +1,5 @@
 //! One wasmtime store: linking it, running it, interrupting it, limiting it and explaining its
-//! crash. It may use `config`, `stats`, `limits`, `threads`, `wasi`, `wit`, `compile` and `rewind`.
+//! crash. It may use `config`, `stats`, `limits`, `threads`, `wasi`, `wit`, `script`, `compile` and `rewind`.
 //!
 //! A [`Sandbox`] loads [`Code`]. An [`Isolate`] is one instance of that, driven by whoever polls it.
 //! Others reach it through its [`IsolateState`], and it reaches them through its [`Environment`].
@@ -22,6 +22,7 @@ mod methods;
 mod probe;
 mod rewinding;
 mod sandbox;
+mod script;
 mod store;
 mod ticker;
 mod waits;
@@ -113,13 +114,15 @@ pub struct IsolateState {
     pub environment: Option<Arc<dyn Environment>>,
     pub policy: Arc<Policy>,
     pub meters: Arc<Meters>,
+    #[cfg(feature = "http")]
+    pub wasi: Arc<crate::wasi::GuestWasi>,
     component: Component,
 }
 
 impl IsolateState {
     fn new(code: &Code, component: Component, environment: Option<Arc<dyn Environment>>) -> Self {
         Self {
-            mailbox: Mailbox::default(),
+            mailbox: Mailbox::new(code.script.is_some()),
             outbox: Outbox::default(),
             waits: Waits::default(),
             output: Output::new(code.policy.guest.clone(), code.policy.limits.output),
@@ -134,6 +137,8 @@ impl IsolateState {
             environment,
             policy: code.policy.clone(),
             meters: code.meters.clone(),
+            #[cfg(feature = "http")]
+            wasi: code.wasi.clone(),
             component,
         }
     }

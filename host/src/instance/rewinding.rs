@@ -24,6 +24,8 @@ pub struct Rewinding {
 pub struct StartState {
     pub image: Arc<Image>,
     pub resources: KeptResources,
+    /// A script is interrupted by setting these bits at these addresses of its memory.
+    pub interrupt: Arc<[(u32, u8)]>,
     /// For the files of the image.
     pub _descriptors: Held,
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use isolatch_core::{Result, bail, err};
 use parking_lot::Mutex;
+use tokio::sync::OnceCell;
 
 use super::code::Code;
 use super::engine::Engines;
@@ -13,10 +14,12 @@ use super::functions::Functions;
 use super::imports::Binding;
 use super::inspection::{self, Inspection};
 use super::linked::deserialize;
+use super::script::Runtime;
 use super::store::Instance;
 use super::ticker::Ticker;
 use crate::compile::{Compiled, Compiler, EngineSettings, Source, Wasm, inspect};
-use crate::config::{Config, Limits, Policy};
+use crate::config::{Config, Limits, Policy, RuntimesConfig};
+use crate::script::{Language, Script, runtime};
 use crate::stats::Meters;
 use crate::wasi::Directories;
 use crate::wit::World;
@@ -24,6 +27,8 @@ use crate::wit::World;
 /// What all of a host's guests share.
 pub struct Sandbox {
     engines: Mutex<HashMap<EngineSettings, Arc<Engines>>>,
+    runtimes: Mutex<HashMap<(Language, EngineSettings), Arc<OnceCell<Runtime>>>>,
+    runtime_paths: RuntimesConfig,
     ticker: Ticker,
     compiler: Compiler,
     directories: Arc<Directories>,
@@ -53,12 +58,15 @@ impl Sandbox {
         let ticker =
             Ticker::start().map_err(|why| err!(Config, "cannot start the timer thread: {why}"))?;
         let compiler = Compiler::new(&config.cache, threads)?;
-        let sandbox = Self { engines: Mutex::default(), ticker, compiler, directories, instances };
+        let ((engines, runtimes), runtime_paths) = (Default::default(), config.runtimes.clone());
+        let sandbox =
+            Self { engines, runtimes, runtime_paths, ticker, compiler, directories, instances };
         sandbox.engines(&config.limits)?;
         Ok(sandbox)
     }
 
-    /// Reads, compiles and links a component, and finds its functions.
+    /// Reads, compiles and links a component, and finds its functions. A script has none until
+    /// its [top level](Code::run_top_level) has run.
     pub async fn load(
         self: Arc<Self>,
         source: Source,
@@ -66,18 +74,27 @@ impl Sandbox {
         policy: Policy,
         meters: Arc<Meters>,
     ) -> Result<Code> {
-        let compiled = self.compile(&source, &policy.limits).await?;
-        self.link(compiled, bindings, policy, meters).await.map_err(|why| source.refuse(&why))
+        let (wasm, script) = self.read(&source).await?;
+        let code = match script {
+            Some(script) => self.link_script(wasm, script, policy, meters).await,
+            None => {
+                let compiled = self.compile(&source, wasm, &policy.limits).await?;
+                self.link(compiled, bindings, policy, meters).await
+            }
+        };
+        code.map_err(|why| source.refuse(&why))
     }
 
-    /// Links a component only if it has to be asked for its functions.
+    /// Links a component only if it has to be asked for its functions. Gives `None` for a script,
+    /// whose functions only loading it can find.
     pub async fn inspect(
         self: Arc<Self>,
         source: Source,
         mut policy: Policy,
         meters: Arc<Meters>,
-    ) -> Result<Inspection> {
-        let compiled = self.compile(&source, &policy.limits).await?;
+    ) -> Result<Option<Inspection>> {
+        let (wasm, None) = self.read(&source).await? else { return Ok(None) };
+        let compiled = self.compile(&source, wasm, &policy.limits).await?;
         let look = move || {
             let linker = &compiled.engines.unpooled;
             let component = deserialize(linker.engine(), compiled.code.parts()?.0)?;
@@ -97,12 +114,20 @@ impl Sandbox {
                 self.link(compiled, Vec::new(), policy, meters).await.map_err(refuse)?.functions
             }
         };
-        Ok(Inspection { functions: functions.offered().cloned().collect(), imports })
+        Ok(Some(Inspection { functions: functions.offered().cloned().collect(), imports }))
     }
 
-    async fn compile(&self, source: &Source, limits: &Limits) -> Result<Unlinked> {
-        let (unread, refuse) = (source.clone(), |why: String| source.refuse(&why));
-        let wasm = self.compiler.run(move || Ok(unread.read())).await.map_err(refuse)??;
+    async fn read(&self, source: &Source) -> Result<(Arc<Wasm>, Option<Script>)> {
+        let unread = source.clone();
+        let read = self.compiler.run(move || match unread.read() {
+            Ok(wasm) => Script::from_bytes(&wasm.bytes).map(|script| Ok((wasm, script))),
+            Err(error) => Ok(Err(error)),
+        });
+        read.await.map_err(|why| source.refuse(&why))?
+    }
+
+    async fn compile(&self, source: &Source, wasm: Arc<Wasm>, limits: &Limits) -> Result<Unlinked> {
+        let refuse = |why: String| source.refuse(&why);
         let engines = self.engines(limits).map_err(|why| source.refuse(why.message()))?;
         let engine = (engines.unpooled.engine(), engines.settings);
         let code = self.compiler.native_code(&wasm, engine, limits).await.map_err(refuse)?;
@@ -133,6 +158,32 @@ impl Sandbox {
         };
         code.set_functions(functions)?;
         self.compiler.run(move || code.link_rewindable(&compiled).map(|()| code)).await
+    }
+
+    /// An error says what is wrong with the script, or with its runtime.
+    async fn link_script(
+        &self,
+        wasm: Arc<Wasm>,
+        script: Script,
+        policy: Policy,
+        meters: Arc<Meters>,
+    ) -> Result<Code, String> {
+        let key = (script.language, EngineSettings::of(&policy.limits));
+        let runtime = self.runtimes.lock().entry(key).or_default().clone();
+        let runtime = runtime.get_or_try_init(|| self.load_runtime(key.0, &policy.limits)).await?;
+        Code::of_script(runtime, (wasm, script), policy, meters, self.directories.clone())
+    }
+
+    async fn load_runtime(&self, language: Language, limits: &Limits) -> Result<Runtime, String> {
+        let path = runtime::find(language, &self.runtime_paths)?;
+        let source = Source::from(&path);
+        let linked = async {
+            let (wasm, _) = self.read(&source).await?;
+            let Unlinked { code, engines, .. } = self.compile(&source, wasm, limits).await?;
+            let linked = self.compiler.run(move || Runtime::link(&code, engines)).await;
+            linked.map_err(|why| source.refuse(&why))
+        };
+        linked.await.map_err(|error| format!("its runtime is unusable: {}", error.message()))
     }
 
     fn engines(&self, limits: &Limits) -> Result<Arc<Engines>> {

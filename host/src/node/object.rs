@@ -159,6 +159,14 @@ impl Operation<'_> {
                 Entry::Dead(ended) => now(&ended.remains),
                 _ => now(None::<()>),
             },
+            #[cfg(feature = "http")]
+            "fetch" if let Some(isolate) = &authority.isolate => {
+                let (method, url) = (read!(method: String), read!(url: String));
+                let (headers, body) = (read!(headers: Vec<(String, String)>), read!(body: Bytes));
+                later(crate::wasi::fetch(isolate.wasi.clone(), (method, url, headers, body)))
+            }
+            #[cfg(not(feature = "http"))]
+            "fetch" => Err(err!(Denied, "HTTP needs `grants.http`, and the cargo feature `http`")),
             _ => Err(err!(NotFound, "a node has no method `{method:.80}`")),
         }
     }

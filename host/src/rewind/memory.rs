@@ -38,6 +38,10 @@ impl RewindableMemory {
         Self { host, dirty: Vec::new(), kept: 0, wasted: 0, largest: 0, smaller_calls: 0 }
     }
 
+    pub fn memory(&self) -> wasmtime::Memory {
+        self.host.memory
+    }
+
     pub fn image<T>(&self, store: &Store<T>, pagemap: Option<&Pagemap>) -> Result<MemoryImage> {
         Ok(MemoryImage::of(self.host.memory.data(store), pagemap)?)
     }

@@ -83,6 +83,10 @@ impl Parts {
         Ok(parts)
     }
 
+    pub fn first_memory(&self) -> Option<wasmtime::Memory> {
+        self.memories.first().map(RewindableMemory::memory)
+    }
+
     /// Whether the guest has changed a table or a segment, since [`forget_changes`](Self::forget_changes).
     pub fn check<T>(&self, store: &mut Store<T>) -> Result<(), Discard> {
         self.changes.iter().try_for_each(|global| match global.get(&mut *store).i32() {

@@ -8,6 +8,8 @@ mod directories;
 #[cfg(feature = "http")]
 mod exchange;
 #[cfg(feature = "http")]
+mod fetch;
+#[cfg(feature = "http")]
 pub mod http;
 #[cfg(feature = "http")]
 mod http_client;
@@ -32,6 +34,8 @@ pub use directories::Directories;
 use directories::Preopen;
 #[cfg(feature = "http")]
 pub use exchange::Exchange;
+#[cfg(feature = "http")]
+pub use fetch::fetch;
 use io_threads::IoThreads;
 pub use output::{Output, Stream, TAIL};
 use resources::Kept;

@@ -16,7 +16,8 @@ use rustix::time::{ClockId, clock_gettime};
 use tokio::time::Sleep;
 
 use super::WorkerState;
-use crate::instance::{Blame, Invocation, Isolate, Message, Status, unanswered};
+use super::interrupted::Interrupted;
+use crate::instance::{Blame, Invocation, Isolate, IsolateState, Message, Status, unanswered};
 use crate::limits::Deadline;
 use crate::pool::reply::ReplyReceiver;
 
@@ -27,6 +28,7 @@ pub struct Driver {
     function: Option<u64>,
     /// Set once its function has been cut short: when the grace period ends, and why.
     cancelled: Option<(Instant, Error)>,
+    interrupted: Interrupted,
     /// The guest's last look at its inbox, and when that was first noticed.
     last_look: Option<(u64, Instant)>,
     timer: Option<Pin<Box<Sleep>>>,
@@ -51,12 +53,13 @@ impl Driver {
     ) -> (impl Future<Output = ()>, ReplyReceiver) {
         let (function, waker) = (isolate.calls(), Waker::noop().clone());
         let reply = worker.inbox.expect(function, deadline, true);
-        let (cancelled, last_look, timer, rests) = Default::default();
+        let (cancelled, interrupted, last_look, timer, rests) = Default::default();
         let driver = Self {
             isolate,
             worker: worker.clone(),
             function: Some(function),
             cancelled,
+            interrupted,
             last_look,
             timer,
             rests,
@@ -217,7 +220,7 @@ impl Driver {
     /// Ends a worker that has ignored its inbox for a whole timeout. Otherwise says when it will have.
     fn check_yielding(&mut self, idle: bool, now: Instant) -> ControlFlow<Exit, Option<Instant>> {
         let isolate = &self.worker.isolate;
-        let looks = isolate.mailbox.looks().filter(|_| !idle);
+        let looks = isolate.mailbox.looks().filter(|_| !idle && self.interrupted.is_empty());
         self.last_look = looks
             .map(|looks| self.last_look.filter(|&(last, _)| last == looks).unwrap_or((looks, now)));
         let timeout = isolate.limits().timeout;
@@ -234,15 +237,23 @@ impl Driver {
     }
 
     fn expire(&mut self, now: Instant) -> ControlFlow<Exit> {
+        if let Err(error) = self.interrupted.settle(&self.worker, now) {
+            return Break(Exit::Failed(self.isolate.with_output(error)));
+        }
         while let Some((call, deadline)) = self.worker.inbox.overdue(now) {
             if call.is_function {
                 let error = self.isolate.with_output(deadline.error());
                 call.caller.send(Err(error.clone()));
                 self.cancel_function(error)?;
             } else {
-                self.worker.isolate.mailbox.withdraw(call.id);
-                self.worker.isolate.relays.end(call.id);
-                call.caller.send(Err(deadline.error()));
+                let IsolateState { mailbox, relays, .. } = &*self.worker.isolate;
+                mailbox.withdraw(call.id);
+                relays.end(call.id);
+                if mailbox.is_stopping(call.id) {
+                    self.interrupted.add(&self.worker, call, deadline.error(), now);
+                } else {
+                    call.caller.send(Err(deadline.error()));
+                }
             }
         }
         Continue(())

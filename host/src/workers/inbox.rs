@@ -81,6 +81,11 @@ impl Inbox {
         reply
     }
 
+    /// Puts back a call that was overdue, with a later deadline.
+    pub fn reopen(&self, call: Open, deadline: Deadline) {
+        self.0.lock().open(call, deadline);
+    }
+
     pub fn send(
         &self,
         isolate: &IsolateState,

@@ -6,6 +6,7 @@ pub mod collector;
 mod driver;
 mod end;
 mod inbox;
+mod interrupted;
 mod pins;
 mod reference;
 mod registry;

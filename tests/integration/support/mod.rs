@@ -27,10 +27,11 @@ pub use stage::{Mode, Venue};
 pub const FOREVER: u64 = 100_000_000;
 pub const SOON: Duration = Duration::from_millis(100);
 
-/// The defaults, with a cache that the tests share.
+/// The defaults, with a cache and runtimes that the tests share.
 pub fn config() -> Config {
     let mut config = Config::default();
     config.cache.directory = Some(Path::new(env!("CARGO_TARGET_TMPDIR")).join("isolatch"));
+    config.runtimes.directory = config.cache.directory.as_ref().map(|it| it.join("runtimes"));
     config
 }
 

@@ -55,6 +55,7 @@ pub fn isolatch() -> Command {
 pub fn program(path: &str) -> Command {
     let mut command = Command::new(BUILT.join(path));
     command.env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"));
+    command.env("XDG_DATA_HOME", env!("CARGO_TARGET_TMPDIR"));
     // A developer's shell may point at a real cluster.
     for (name, _) in
         env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"ISOLATCH_"))

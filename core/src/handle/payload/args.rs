@@ -1,9 +1,11 @@
 //! Argument lists.
 
+use ciborium_ll::Header;
 use serde::Serialize;
 
 use super::Payload;
-use crate::Result;
+use crate::cbor::{NAMED_ARGUMENTS, encode_header};
+use crate::{Result, err};
 
 /// The arguments of a call: a tuple of up to twelve serialisable values, or [`DynamicArgs`].
 ///
@@ -54,23 +56,47 @@ tuples!(a: A, b: B, c: C, d: D, e: E, f: F, g: G, h: H, i: I, j: J, k: K, l: L);
 /// ```
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct DynamicArgs(Result<Payload>);
+pub struct DynamicArgs {
+    payload: Result<Payload>,
+    has_named: bool,
+}
 
 impl DynamicArgs {
     /// No arguments yet.
     pub fn new() -> Self {
-        Self(Ok(Payload::default()))
+        Ok(Payload::default()).into()
     }
 
     /// Appends an argument. If it cannot be serialised, the call fails with that error.
     pub fn with(self, value: impl Serialize) -> Self {
-        Self(self.0.and_then(|mut payload| payload.push(value).map(|()| payload)))
+        if self.has_named {
+            return Err(err!(Mismatch, "an argument without a name cannot follow a named one"))
+                .into();
+        }
+        self.push(value)
+    }
+
+    /// Appends an argument that goes to the parameter of this name. Only a script takes those.
+    ///
+    /// ```
+    /// let arguments = isolatch_core::DynamicArgs::new().with("tea").named("quantity", 2);
+    /// ```
+    pub fn named(mut self, name: &str, value: impl Serialize) -> Self {
+        if let (Ok(payload), false) = (&mut self.payload, self.has_named) {
+            encode_header(Header::Simple(NAMED_ARGUMENTS), &mut payload.cbor);
+        }
+        Self { has_named: true, ..self }.push(name).push(value)
+    }
+
+    fn push(self, value: impl Serialize) -> Self {
+        let payload = self.payload.and_then(|mut payload| payload.push(value).map(|()| payload));
+        Self { payload, ..self }
     }
 }
 
 impl From<Result<Payload>> for DynamicArgs {
     fn from(encoded: Result<Payload>) -> Self {
-        Self(encoded)
+        Self { payload: encoded, has_named: false }
     }
 }
 
@@ -90,6 +116,6 @@ impl Sealed for DynamicArgs {}
 
 impl Args for DynamicArgs {
     fn into_payload(self) -> Result<Payload> {
-        self.0
+        self.payload
     }
 }

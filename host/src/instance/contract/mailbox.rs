@@ -87,8 +87,9 @@ impl Message {
     }
 }
 
-#[derive(Default)]
 pub struct Mailbox {
+    /// Whether the guest can be interrupted, and answers each cancelled call once that has stopped.
+    confirms_stops: bool,
     messages: Mutex<Messages>,
     /// Whether a message waits or a call is being served. Each call asks several times.
     is_busy: AtomicBool,
@@ -127,6 +128,8 @@ struct Messages {
     reader: Option<Waker>,
     /// Calls that the guest has taken and not answered.
     serving: BTreeSet<u64>,
+    /// Cancelled calls that such a guest has not answered.
+    stopping: BTreeSet<u64>,
     answers: VecDeque<(u64, Result<Payload>)>,
     /// The guest's objects that have not been released.
     objects: BTreeSet<u64>,
@@ -181,6 +184,10 @@ fn send(mut state: Locked<'_>, message: Message) -> Option<Message> {
 }
 
 impl Mailbox {
+    pub fn new(confirms_stops: bool) -> Self {
+        Self { confirms_stops, messages: Mutex::default(), is_busy: AtomicBool::new(false) }
+    }
+
     fn lock(&self) -> Locked<'_> {
         Locked(self.messages.lock(), &self.is_busy)
     }
@@ -268,12 +275,22 @@ impl Mailbox {
     pub fn withdraw(&self, id: u64) -> bool {
         let mut state = self.lock();
         if state.serving.remove(&id) {
+            state.stopping.extend(self.confirms_stops.then_some(id));
             send(state, Message::Cancel(id));
             return true;
         }
         drop(state);
         self.extract(|message| message.call() == Some(id));
         false
+    }
+
+    /// Whether the guest is being interrupted for this call.
+    pub fn is_stopping(&self, id: u64) -> bool {
+        self.lock().stopping.contains(&id)
+    }
+
+    pub fn is_stopping_any(&self) -> bool {
+        !self.lock().stopping.is_empty()
     }
 
     pub fn extract(&self, which: impl Fn(&Message) -> bool) -> Option<Message> {
@@ -288,6 +305,8 @@ impl Mailbox {
         let mut state = self.lock();
         if state.serving.remove(&id) {
             state.answers.push_back((id, outcome));
+        } else {
+            state.stopping.remove(&id);
         }
     }
 

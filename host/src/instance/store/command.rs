@@ -1,14 +1,20 @@
-//! Runs a `wasi:cli/run` component as a command, whose result is its exit status.
+//! Runs a `wasi:cli/run` component or a script as a command, whose result is its exit status.
 
 use isolatch_core::unstable::Payload;
 use wasmtime::format_err;
 use wasmtime_wasi::I32Exit;
 
 use super::Instance;
+use crate::instance::code::Code;
 use crate::wasi::{HasWasi, Launch};
 
 impl Instance {
-    pub(super) async fn run_command(&mut self, id: u64, launch: Launch) -> wasmtime::Result<()> {
+    pub(super) async fn run_command(
+        &mut self,
+        id: u64,
+        launch: Launch,
+        code: &Code,
+    ) -> wasmtime::Result<()> {
         let stdio = match self.data().wasi().launch(launch).await {
             Ok(stdio) => stdio,
             Err(refusal) => {
@@ -16,10 +22,13 @@ impl Instance {
                 return Ok(());
             }
         };
-        let ran = self.run_main().await;
+        let ran = match &code.script {
+            Some(script) => self.run_script(id, Payload::of(script)?).await,
+            None => self.run_main().await.map(|returned| Some(returned.is_err().into())),
+        };
         let flushed = stdio.flush().await;
         let status = match &ran {
-            Ok(returned) => Some(returned.is_err().into()),
+            Ok(status) => *status,
             Err(cause) => cause.downcast_ref().map(|&I32Exit(status)| status as u8),
         };
         if let Some(status) = status {

@@ -7,6 +7,7 @@ mod exports;
 #[cfg(feature = "http")]
 mod http;
 mod rewind;
+mod script;
 
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -143,6 +144,9 @@ impl Instance {
     pub fn turn(mut self: Box<Self>, entry: Option<Entry>, code: &Arc<Code>) -> Turn {
         // One tick could be over at once.
         self.store.set_epoch_deadline(2);
+        if code.script.is_some() {
+            return self.script_turn(entry, code);
+        }
         // Two futures, so that a plain guest's has no room for what only the other needs.
         let Some(converter) = self.converter(code) else {
             // Room is made first, so that the future is built there and need not be copied.
@@ -200,7 +204,7 @@ impl Instance {
         };
         match entry {
             Some(Entry::Call(id, Message::Call(_, _, Arguments::Command(launch)))) => {
-                Box::pin(self.run_command(id, *launch)).await
+                Box::pin(self.run_command(id, *launch, code)).await
             }
             #[cfg(feature = "http")]
             Some(Entry::Call(id, Message::Call(_, _, Arguments::Http(exchange)))) => {

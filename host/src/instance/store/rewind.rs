@@ -53,6 +53,9 @@ impl Instance {
                 }
             },
         };
+        if let Some(memory) = parts.first_memory().filter(|_| !start.interrupt.is_empty()) {
+            self.interrupt_through(memory, start.interrupt.clone());
+        }
         let rewinder = parts.start_from(&mut self.store, start.image.clone())?;
         let data = self.data();
         if rewinding.is_snapshot {
@@ -96,7 +99,7 @@ impl Instance {
         let image = Arc::new(parts.take_image(&mut self.store)?);
         drop(most);
         let _descriptors = descriptors::take(&shares, image.files())?;
-        Ok(StartState { image, resources, _descriptors })
+        Ok(StartState { image, resources, interrupt: Arc::default(), _descriptors })
     }
 
     /// Takes the state that the init function has left. An error says why that cannot be done.

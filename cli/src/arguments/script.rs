@@ -1,0 +1,93 @@
+//! A script's parameters, from a signature such as `(a: int, *, b: str = "x") -> int`.
+//!
+//! The script wrote that text. Whatever is not understood is [`Type::Any`].
+
+use super::Parameters;
+use super::signature::{MAX_DEPTH, Parameter, Type};
+
+pub fn parameters(signature: &str) -> Parameters {
+    let (mut all, mut is_named_only) = (Parameters::default(), false);
+    for text in split(signature.strip_prefix('(').unwrap_or_default(), ',') {
+        let declared = split(text, '=');
+        let parts = split(declared.first().unwrap_or(&""), ':');
+        let ty = parts.get(1).map_or(Type::Any, |annotation| parse(annotation, 0));
+        match parts.first().copied().unwrap_or_default() {
+            "/" => {}
+            name if name.starts_with("**") => all.takes_any_name = true,
+            "*" => is_named_only = true,
+            name if name.starts_with(['*', '.']) => (all.rest, is_named_only) = (Some(ty), true),
+            name => {
+                let has_default = declared.len() > 1;
+                all.list.push(Parameter { has_default, is_named_only, ..Parameter::new(name, ty) });
+            }
+        }
+    }
+    all
+}
+
+fn parse(annotation: &str, depth: usize) -> Type {
+    let choices = split(annotation, '|');
+    let present: Vec<_> = choices.iter().filter(|choice| **choice != "None").collect();
+    let (name, inside) = match present[..] {
+        _ if depth > MAX_DEPTH => return Type::Any,
+        [only] if choices.len() > 1 => return Type::Option(parse(only, depth + 1).into()),
+        [only] => only.split_once('[').unwrap_or((only, "")),
+        _ => return Type::Any,
+    };
+    let mut inner = split(inside, ',').into_iter().map(|it| parse(it, depth + 1));
+    let mut next = || Box::new(inner.next().unwrap_or(Type::Any));
+    match name {
+        "str" => Type::Text,
+        "bool" => Type::Bool,
+        "int" => Type::LongInteger,
+        "float" => Type::Float,
+        "Optional" => Type::Option(next()),
+        "list" | "List" | "Sequence" | "Iterable" | "set" | "frozenset" => Type::List(next()),
+        "dict" | "Dict" | "Mapping" => Type::Map(next(), next()),
+        _ => Type::Any,
+    }
+}
+
+/// The parts between the separators that are in no bracket or quote, up to a bracket that closes none.
+fn split(text: &str, separator: char) -> Vec<&str> {
+    let (mut parts, mut start, mut end) = (Vec::new(), 0, text.len());
+    let (mut open, mut quote, mut characters) = (0_usize, None, text.char_indices());
+    while let Some((at, c)) = characters.next() {
+        match c {
+            '\\' => _ = characters.next(),
+            _ if quote.is_some() => _ = quote.take_if(|quote| *quote == c),
+            '"' | '\'' | '`' => quote = Some(c),
+            '(' | '[' | '{' => open += 1,
+            ')' | ']' | '}' if open > 0 => open -= 1,
+            ')' | ']' | '}' => {
+                end = at;
+                break;
+            }
+            _ if c == separator && open == 0 => {
+                parts.push(&text[start..at]);
+                start = at + 1;
+            }
+            _ => {}
+        }
+    }
+    parts.push(&text[start..end]);
+    parts.into_iter().map(str::trim).filter(|part| !part.is_empty()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_default_hides_no_later_parameter() {
+        let whole = r#"(a: int, /, b: str = ',)\'é', *rest: float, c: dict[str, int] | None = {1: 2}, **more) -> int"#;
+        let all = parameters(whole);
+        let seen: Vec<_> =
+            all.iter().map(|it| (&*it.name, it.has_default, it.is_named_only)).collect();
+        assert_eq!(seen, [("a", false, false), ("b", true, false), ("c", true, true)]);
+        assert!(all.takes_any_name && matches!(all.rest, Some(Type::Float)));
+        for (end, _) in whole.char_indices() {
+            parameters(&whole[..end]);
+        }
+    }
+}

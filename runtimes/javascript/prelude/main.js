@@ -1,0 +1,81 @@
+// What the Rust side calls.
+
+import { Refusal } from './errors.js';
+import './globals.js';
+import { methodsOf } from './handles.js';
+import { setFiles } from './modules.js';
+import { toText } from './native.js';
+import { process } from './process.js';
+import { arrange, docsOf, signatureOf } from './signatures.js';
+
+export { callError, describeError, reportUncaught } from './errors.js';
+export { bigInteger, formOf, mapOf, wrapHandle } from './handles.js';
+export { resolve, source } from './modules.js';
+
+/**
+ * @typedef {{ main: string, files: Record<string, Uint8Array> }} Script
+ * @typedef {Record<string, unknown> | undefined} Named
+ */
+
+/** @type {Function[]} */
+const functions = [];
+
+/** @param {Script} script */
+function start({ main, files }) {
+  setFiles(files);
+  return import(`/script/${main}`);
+}
+
+/**
+ * Gives what the host is to know of the script's functions, and of this runtime.
+ * @param {[Script]} args
+ * @param {number} interruptFlag
+ */
+export async function load([script], interruptFlag) {
+  const exported = Object.entries(await start(script)).filter(
+    ([name, it]) => typeof it === 'function' && !name.startsWith('$') && !/^class\b/.test(`${it}`),
+  );
+  functions.push(...exported.map(([, it]) => it));
+  const listed = exported.map(([name, it]) => ({
+    name: toText(name),
+    signature: signatureOf(it),
+    docs: docsOf(it),
+    waits: false,
+  }));
+  return { functions: listed, interrupt: [[interruptFlag, 1]] };
+}
+
+/** @param {[Script]} args */
+export async function run([script]) {
+  await start(script);
+}
+
+export const exitStatus = () => Number(process.exitCode ?? 0) & 255;
+
+/**
+ * @param {number} index
+ * @param {unknown[]} positional
+ * @param {Named} named
+ */
+export async function call(index, positional, named) {
+  const target = functions[index];
+  return await target(...arrange(target, positional, named));
+}
+
+/**
+ * @param {Record<string, Function>} object
+ * @param {string} name
+ * @param {unknown[]} positional
+ * @param {Named} named
+ */
+export async function invoke(object, name, positional, named) {
+  const methods = methodsOf(object);
+  if (name === '$methods') {
+    return methods.map((name) => ({ name, text: signatureOf(object[name]), identity: null }));
+  }
+  if (!methods.includes(name)) {
+    const known = methods.map((it) => `\`${it}\``).join(', ') || 'none';
+    throw new Refusal('not-found', `there is no method \`${name}\`; the object has ${known}`);
+  }
+  return await object[name](...arrange(object[name], positional, named));
+}

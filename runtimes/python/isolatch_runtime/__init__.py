@@ -1,0 +1,1 @@
+"""Runs Python source as an Isolatch guest."""

@@ -1,0 +1,96 @@
+"""Runs a script's top level: as a module whose functions can be called, or as a program."""
+
+import atexit
+import gc
+import inspect
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from importlib.util import module_from_spec
+from types import ModuleType
+from typing import Any, TypedDict
+
+from . import errors, interrupts, output, parameters
+from .files import Files
+
+
+class Script(TypedDict):
+    main: str
+    files: dict[str, bytes]
+
+
+def _run_as(name: str, script: Script) -> ModuleType:
+    files = Files(script["files"])
+    files.install()
+    spec = files.spec(name, script["main"])
+    module = sys.modules[name] = module_from_spec(spec)
+    assert spec.loader is not None
+    spec.loader.exec_module(module)
+    return module
+
+
+def load(script: Script) -> tuple[list[Callable[..., Any]], dict[str, Any]]:
+    """Gives the script's functions, and what the host is to know of them and of this runtime."""
+    name = os.path.basename(script["main"]).removesuffix(".py")
+    is_free = name.isidentifier() and name[0] != "_" and name not in sys.stdlib_module_names
+    try:
+        module = _run_as(name if is_free and name not in sys.modules else "script", script)
+    except ModuleNotFoundError as missing:
+        if len(script["files"]) == 1 and missing.name not in sys.stdlib_module_names:
+            missing.msg += "; to import the files beside a script, load its folder"
+        raise
+    functions = _public(module)
+    listed = [
+        {
+            "name": name,
+            "signature": parameters.text_of(function),
+            "docs": errors.printable(inspect.getdoc(function) or ""),
+            "waits": inspect.iscoroutinefunction(function),
+        }
+        for name, function in functions.items()
+    ]
+    gc.freeze()
+    return list(functions.values()), {"functions": listed, "interrupt": interrupts.flags()}
+
+
+def _public(module: ModuleType) -> dict[str, Callable[..., Any]]:
+    """Those in `__all__`, or else those that it defines. A package's modules count as itself."""
+
+    def is_own(name: str, value: Any) -> bool:
+        home = str(getattr(value, "__module__", ""))
+        return not name.startswith("_") and home.partition(".")[0] == module.__name__
+
+    members = vars(module)
+    names = members.get("__all__", [name for name, it in members.items() if is_own(name, it)])
+    found = {name: getattr(module, name) for name in names}
+    return {name: it for name, it in found.items() if callable(it) and not isinstance(it, type)}
+
+
+def run(script: Script) -> int:
+    """Gives the program's exit status."""
+    sys.stdin = open(0, encoding="utf-8", errors="surrogateescape", closefd=False)
+    try:
+        _run_as("__main__", script)
+        return 0
+    except SystemExit as exit:
+        if exit.code is None or isinstance(exit.code, int):
+            return (exit.code or 0) % 256
+        output.flush()
+        print(exit.code, file=sys.stderr)
+        return 1
+    except BaseException as exception:
+        if errors.kind_of(exception) != "app":
+            raise
+        output.flush()
+        _print_traceback(exception)
+        return 1
+    finally:
+        atexit._run_exitfuncs()
+
+
+def _print_traceback(exception: BaseException) -> None:
+    entry = exception.__traceback__
+    while entry is not None and not errors.is_users(entry.tb_frame.f_code.co_filename):
+        entry = entry.tb_next
+    traceback.print_exception(type(exception), exception, entry)
