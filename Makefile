@@ -32,6 +32,7 @@ dist-check: setup
 	scripts/dist-check
 
 lint: setup
+	scripts/lint-runtimes
 	cargo fmt --all --check
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --package isolatch -- -D warnings

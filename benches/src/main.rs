@@ -43,5 +43,8 @@ async fn main() -> Result<()> {
     if wanted.is_empty() {
         rows::report_latencies().await?;
     }
+    if results.contains_key("python-session-eryx") {
+        rows::report_scripts().await?;
+    }
     Ok(())
 }

@@ -26,6 +26,13 @@ pub fn in_project(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
 
+/// One of the figures that Linux gives of this process.
+pub fn own_kib(file: &str, label: &str) -> Result<usize> {
+    let text = std::fs::read_to_string(format!("/proc/self/{file}"))?;
+    let kib = text.lines().find_map(|line| line.strip_prefix(label)?.trim().strip_suffix(" kB"));
+    Ok(kib.ok_or_else(|| format!("no {label}"))?.parse()?)
+}
+
 impl Helper {
     fn start(command: &mut Command) -> Result<Self> {
         let started = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
@@ -41,8 +48,14 @@ impl Helper {
         Self::start(Command::new(in_project("target/peers/release/peers")).arg(work).arg(plugin))
     }
 
-    pub fn piscina() -> Result<Self> {
-        Self::start(Command::new("node").arg(in_project("benches/peers/piscina/main.js")))
+    pub fn node_peer(name: &str, arguments: &[&str]) -> Result<Self> {
+        let main = in_project(&format!("benches/peers/{name}/main.js"));
+        Self::start(Command::new("node").arg(main).args(arguments))
+    }
+
+    pub fn python_peer(name: &str, snippet: &str) -> Result<Self> {
+        let mut python = Command::new(in_project("target/python-peers/bin/python"));
+        Self::start(python.arg(in_project("benches/peers/python/main.py")).args([name, snippet]))
     }
 
     /// This program, playing one of the [roles](crate::roles).

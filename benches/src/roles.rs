@@ -6,6 +6,7 @@ use isolatch_cluster::{Cluster, Nats};
 
 use crate::Result;
 use crate::bare::Export;
+use crate::process::own_kib;
 use crate::rows::{self, Adder, expect};
 
 const IDLE_WORKERS: usize = 8000;
@@ -35,6 +36,7 @@ pub async fn play(role: &[&str]) -> Result<()> {
             })
             .await
         }
+        ["idle-sessions", language] => rows::idle_sessions(language.parse()?).await,
         ["first-result", cache] => {
             let mut config = Config::default();
             config.cache.directory = Some(cache.into());
@@ -68,12 +70,7 @@ async fn node(url: &str) -> Result<()> {
 }
 
 async fn resident_bytes_each<T>(make: impl AsyncFn() -> Result<T>) -> Result<()> {
-    let resident = || -> Result<usize> {
-        let status = std::fs::read_to_string("/proc/self/status")?;
-        let kib =
-            status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB"));
-        Ok(kib.ok_or("no VmRSS")?.parse::<usize>()? << 10)
-    };
+    let resident = || own_kib("status", "VmRSS:").map(|kib| kib << 10);
     let mut kept = vec![make().await?];
     let before = resident()?;
     for _ in 0..IDLE_WORKERS {

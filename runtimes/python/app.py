@@ -1,12 +1,12 @@
-"""The component's exports. Importing this file, at build time, makes the state that it starts in."""
+"""The component's exports. To import this, at build time, makes the state that it starts in."""
 
 import gc
 
-from isolatch_runtime import dispatch, interrupts, loop, output, snippets, stdlib  # noqa: F401
 from wit_world import exports
 from wit_world.imports.types import Entry, Function, Manifest, Payload, Signature
 
 import isolatch  # noqa: F401  (scripts import it, when its file is no longer there)
+from isolatch_runtime import dispatch, interrupts, loop, output, snippets, stdlib  # noqa: F401
 
 
 class Isolate(exports.Isolate):

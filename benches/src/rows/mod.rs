@@ -4,12 +4,14 @@ mod calls;
 mod circuits;
 mod http;
 mod latencies;
+mod scripts;
 mod throughput;
 mod workers;
 
 use futures::future::LocalBoxFuture;
 use isolatch::{Config, Guest, Host, Source};
 pub use latencies::report_latencies;
+pub use scripts::{idle_sessions, report_scripts};
 pub use workers::Adder;
 
 use self::throughput::Calls;
@@ -35,7 +37,7 @@ rows! {
     "warm-call-extism", 0.25: calls::add(u64::MAX, Helper::rust_peer("extism-warm")?);
     "fresh-call", 0.6: calls::add(1, calls::bare_fresh()?);
     "fresh-call-extism", 0.03: calls::add(1, Helper::rust_peer("extism-fresh")?);
-    "fresh-call-piscina", 0.2: calls::add(1, Helper::piscina()?);
+    "fresh-call-piscina", 0.2: calls::add(1, Helper::node_peer("piscina", &[])?);
     "fresh-call-growing", 0.85: calls::fresh_growing();
     "fresh-call-wit", 0.6: calls::fresh_wit();
     "snapshot-call", 0.7: calls::from_snapshot();
@@ -55,6 +57,10 @@ rows! {
     "profiler", 0.2: circuits::profiler();
     "remote-call", 1.25: workers::remote_call();
     "idle-worker", 1.5: workers::idle();
+    "python-fresh-eryx", 0.2: scripts::python_fresh("eryx");
+    "python-fresh-monty", 2.0: scripts::python_fresh("monty");
+    "python-session-eryx", 0.8: scripts::python_session();
+    "javascript-fresh", 0.2: scripts::javascript_fresh();
 }
 
 async fn guest(change: impl FnOnce(&mut Config)) -> Result<Guest> {

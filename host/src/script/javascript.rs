@@ -86,7 +86,7 @@ fn build(build: &Build<'_>) -> Result<PathBuf, String> {
     cargo.env("C_INCLUDE_PATH", std::env::join_paths(headers).map_err(|why| why.to_string())?);
     cargo.env("CFLAGS_wasm32_wasip2", "--target=wasm32-wasi -nostdlibinc -mbulk-memory");
     // The user's flags are for their own machine.
-    cargo.env_remove("CFLAGS").env("CARGO_ENCODED_RUSTFLAGS", "-Clink-arg=-zstack-size=2097152");
+    cargo.env_remove("CFLAGS").env("CARGO_ENCODED_RUSTFLAGS", "-Clink-arg=-zstack-size=1048576");
     build.run("building QuickJS's component", "javascript", &mut cargo)?;
     Ok(build.folder.join(format!("target/{TARGET}/release/isolatch_javascript.wasm")))
 }

@@ -1,15 +1,15 @@
 // Exceptions as the host is to see them, and the host's errors as a script does.
 
-import { inspect, ownFrames } from './inspect.js';
-import { native, toText } from './native.js';
+import { inspect, ownFrames } from "./inspect.js";
+import { native, toText } from "./native.js";
 
 /** @type {WeakMap<object, import('./native.js').Opaque>} */
 const originals = new WeakMap();
 
 /** A call to a handle failed. `kind` says how, such as "app" or "timeout". */
 export class CallError extends Error {
-  name = 'CallError';
-  kind = 'app';
+  name = "CallError";
+  kind = "app";
   /** @type {unknown} The callee's own error, if it gave one. */
   value;
 }
@@ -44,22 +44,25 @@ export function describeError(thrown) {
     return { kind: thrown.kind, message: toText(thrown.message), frames: [] };
   }
   if (!(thrown instanceof Error)) {
-    const message = typeof thrown === 'string' ? toText(thrown) : inspect(thrown);
-    return { kind: 'app', message, value: { type: typeof thrown, message }, frames: [] };
+    const message = typeof thrown === "string" ? toText(thrown) : inspect(thrown);
+    return { kind: "app", message, value: { type: typeof thrown, message }, frames: [] };
   }
   const frames = ownFrames(thrown);
-  const [, file, line] = /(?:^|\()([^()]+):(\d+):\d+\)?$/.exec(frames[0] ?? '') ?? [];
+  const [, file, line] = /(?:^|\()([^()]+):(\d+):\d+\)?$/.exec(frames[0] ?? "") ?? [];
   if (thrown.cause instanceof Error) {
     frames.push(toText(`caused by ${thrown.cause}`), ...ownFrames(thrown.cause));
   }
-  const isSubclass = thrown.name === 'Error' && thrown.constructor?.name;
+  const isSubclass = thrown.name === "Error" && thrown.constructor?.name;
   const type = toText(isSubclass ? thrown.constructor.name : thrown.name);
   const kind = kindOf(thrown);
-  const message = kind === 'out-of-memory' ? 'the script needed more than `limits.memory`' : toText(thrown.message);
+  const message =
+    kind === "out-of-memory"
+      ? "the script needed more than `limits.memory`"
+      : toText(thrown.message);
   return {
     kind,
     message: message ? `${type}: ${message}` : type,
-    value: kind === 'app' ? { type, message } : undefined,
+    value: kind === "app" ? { type, message } : undefined,
     original: originals.get(thrown),
     frames,
     file,
@@ -69,11 +72,11 @@ export function describeError(thrown) {
 
 /** @param {Error} error */
 function kindOf({ name, message }) {
-  if (name === 'InternalError' && /^(out of memory|string too long)/.test(message)) {
-    return 'out-of-memory';
+  if (name === "InternalError" && /^(out of memory|string too long)/.test(message)) {
+    return "out-of-memory";
   }
-  const isDeep = name === 'RangeError' && message === 'Maximum call stack size exceeded';
-  return isDeep ? 'stack-overflow' : 'app';
+  const isDeep = name === "RangeError" && message === "Maximum call stack size exceeded";
+  return isDeep ? "stack-overflow" : "app";
 }
 
 /** @param {unknown} thrown */

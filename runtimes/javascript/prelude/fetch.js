@@ -1,10 +1,10 @@
 // `fetch`, which asks the host, since that holds the grants and speaks TLS. Bodies cross whole.
 
-import { TextDecoder, toBytes } from './encoding.js';
-import { CallError } from './errors.js';
-import { callMethod } from './handles.js';
-import { native, toText } from './native.js';
-import { URL, URLSearchParams } from './url.js';
+import { TextDecoder, toBytes } from "./encoding.js";
+import { CallError } from "./errors.js";
+import { callMethod } from "./handles.js";
+import { native, toText } from "./native.js";
+import { URL, URLSearchParams } from "./url.js";
 
 const MAX_REDIRECTS = 20;
 const REDIRECTS = [301, 302, 303, 307, 308];
@@ -69,15 +69,15 @@ export class Headers {
 
 export class Response {
   #body;
-  url = '';
+  url = "";
   redirected = false;
 
   /**
    * @param {unknown} body
    * @param {{ status?: number, statusText?: string, headers?: unknown }} options
    */
-  constructor(body = null, { status = 200, statusText = '', headers = [] } = {}) {
-    this.#body = toBytes(body ?? '');
+  constructor(body = null, { status = 200, statusText = "", headers = [] } = {}) {
+    this.#body = toBytes(body ?? "");
     this.status = status;
     this.statusText = statusText;
     this.ok = status >= 200 && status < 300;
@@ -105,7 +105,7 @@ export class Response {
   }
 
   get [Symbol.toStringTag]() {
-    return 'Response';
+    return "Response";
   }
 }
 
@@ -127,7 +127,7 @@ export async function fetch(address, options = {}) {
   const { signal } = options;
   signal?.throwIfAborted();
   return await new Promise((resolve, reject) => {
-    signal?.addEventListener('abort', () => reject(signal.reason));
+    signal?.addEventListener("abort", () => reject(signal.reason));
     follow(new URL(address), options).then(resolve, reject);
   });
 }
@@ -136,38 +136,44 @@ export async function fetch(address, options = {}) {
  * @param {URL} url
  * @param {Options} options
  */
-async function follow(url, { method = 'GET', headers: given = [], body, redirect = 'follow' }) {
+async function follow(url, { method = "GET", headers: given = [], body, redirect = "follow" }) {
   const headers = new Headers(given);
-  if (!headers.has('content-type') && (typeof body === 'string' || body instanceof URLSearchParams)) {
-    const type = typeof body === 'string' ? 'text/plain' : 'application/x-www-form-urlencoded';
-    headers.set('content-type', `${type};charset=UTF-8`);
+  if (
+    !headers.has("content-type") &&
+    (typeof body === "string" || body instanceof URLSearchParams)
+  ) {
+    const type = typeof body === "string" ? "text/plain" : "application/x-www-form-urlencoded";
+    headers.set("content-type", `${type};charset=UTF-8`);
   }
   method = method.toUpperCase();
   for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects += 1) {
-    const response = await send(method, url, headers, toBytes(body ?? ''));
-    const location = REDIRECTS.includes(response.status) && response.headers.get('location');
-    if (!location || redirect === 'manual') {
+    const response = await send(method, url, headers, toBytes(body ?? ""));
+    const location = REDIRECTS.includes(response.status) && response.headers.get("location");
+    if (!location || redirect === "manual") {
       return Object.assign(response, { url: `${url}`, redirected: redirects > 0 });
     }
-    if (redirect === 'error') break;
+    if (redirect === "error") break;
     const next = new URL(location, url);
-    if (next.origin !== url.origin) ['authorization', 'cookie'].forEach((name) => headers.delete(name));
-    if (response.status === 303 ? method !== 'HEAD' : response.status < 303 && method === 'POST') {
-      [method, body] = ['GET', undefined];
-      headers.delete('content-type');
+    if (next.origin !== url.origin)
+      ["authorization", "cookie"].forEach((name) => headers.delete(name));
+    if (response.status === 303 ? method !== "HEAD" : response.status < 303 && method === "POST") {
+      [method, body] = ["GET", undefined];
+      headers.delete("content-type");
     }
     url = next;
   }
-  throw new TypeError('fetch failed: it was redirected too often');
+  throw new TypeError("fetch failed: it was redirected too often");
 }
 
 /** @type {(method: string, url: URL, headers: Headers, body: Uint8Array) => Promise<Response>} */
 async function send(method, url, headers, body) {
   try {
-    const request = [method, `${url}`.replace(/#.*/, ''), [...headers], body];
-    const [status, received, content] = await callMethod(native.node(), 'fetch', request);
+    const request = [method, `${url}`.replace(/#.*/, ""), [...headers], body];
+    const [status, received, content] = await callMethod(native.node(), "fetch", request);
     return new Response(content, { status, headers: received });
   } catch (cause) {
-    throw cause instanceof CallError ? new TypeError(`fetch failed: ${cause.message}`, { cause }) : cause;
+    throw cause instanceof CallError
+      ? new TypeError(`fetch failed: ${cause.message}`, { cause })
+      : cause;
   }
 }

@@ -1,22 +1,24 @@
 // The most used parts of `node:fs`, on the directories that the guest is granted.
 
-import { TextDecoder, toBytes } from './encoding.js';
-import { native, toText } from './native.js';
+import { TextDecoder, toBytes } from "./encoding.js";
+import { native, toText } from "./native.js";
 
 /** @typedef {string | { encoding?: string } | null | undefined} Encoding */
 
 /** Bytes whose `toString` gives their text, as scripts expect of Node's `Buffer`. */
 export class Bytes extends Uint8Array {
   /** @override */
-  toString(encoding = 'utf-8') {
-    if (encoding === 'hex') return this.toHex();
-    return encoding === 'base64' ? this.toBase64() : new TextDecoder(encoding, { ignoreBOM: true }).decode(this);
+  toString(encoding = "utf-8") {
+    if (encoding === "hex") return this.toHex();
+    return encoding === "base64"
+      ? this.toBase64()
+      : new TextDecoder(encoding, { ignoreBOM: true }).decode(this);
   }
 }
 
 function wholeStdin() {
   const chunks = [];
-  for (let chunk; (chunk = native.readStdin()).length > 0; ) chunks.push(chunk);
+  for (let chunk; (chunk = native.readStdin()).length > 0;) chunks.push(chunk);
   const whole = new Uint8Array(chunks.reduce((sum, it) => sum + it.length, 0));
   chunks.reduce((at, chunk) => (whole.set(chunk, at), at + chunk.length), 0);
   return whole;
@@ -31,8 +33,10 @@ function write(path, data, appends) {
 const operations = {
   /** @type {(path: unknown, options?: Encoding) => string | Bytes} */
   readFile(path, options) {
-    const bytes = new Bytes(path === 0 || path === '/dev/stdin' ? wholeStdin() : native.readFile(toText(path)));
-    const encoding = typeof options === 'string' ? options : options?.encoding;
+    const bytes = new Bytes(
+      path === 0 || path === "/dev/stdin" ? wholeStdin() : native.readFile(toText(path)),
+    );
+    const encoding = typeof options === "string" ? options : options?.encoding;
     return encoding ? bytes.toString(encoding) : bytes;
   },
   /** @type {(path: unknown, data: unknown) => void} */
@@ -54,7 +58,13 @@ const operations = {
   /** @param {unknown} path */
   stat(path) {
     const [isFolder, size, mtimeMs] = native.stat(toText(path));
-    return { size, mtimeMs, mtime: new Date(mtimeMs), isDirectory: () => isFolder, isFile: () => !isFolder };
+    return {
+      size,
+      mtimeMs,
+      mtime: new Date(mtimeMs),
+      isDirectory: () => isFolder,
+      isFile: () => !isFolder,
+    };
   },
 };
 
@@ -74,6 +84,9 @@ export const fs = {
   ...Object.fromEntries(all.map(([name, operation]) => [`${name}Sync`, operation])),
   existsSync,
   promises: Object.fromEntries(
-    all.map(([name, operation]) => [name, async (/** @type {unknown[]} */ ...args) => operation(...args)]),
+    all.map(([name, operation]) => [
+      name,
+      async (/** @type {unknown[]} */ ...args) => operation(...args),
+    ]),
   ),
 };

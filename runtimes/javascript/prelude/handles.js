@@ -1,7 +1,7 @@
 // The values that are more than numbers, strings and arrays: handles above all.
 
-import { bytesOf } from './encoding.js';
-import { native } from './native.js';
+import { bytesOf } from "./encoding.js";
+import { native } from "./native.js";
 
 /** @typedef {import('./native.js').Opaque} Opaque */
 
@@ -40,14 +40,14 @@ export async function callMethod(resource, method, args) {
 }
 
 // The language looks for these on any object, and must not take them for methods.
-const NO_METHODS = new Set(['then', 'toJSON', 'constructor']);
+const NO_METHODS = new Set(["then", "toJSON", "constructor"]);
 
 /** @param {Opaque} resource */
 export function wrapHandle(resource) {
   const proxy = new Proxy(Object.freeze({}), {
     get(_, name) {
-      if (name === Symbol.toPrimitive) return () => '<handle>';
-      if (typeof name !== 'string' || NO_METHODS.has(name)) return undefined;
+      if (name === Symbol.toPrimitive) return () => "<handle>";
+      if (typeof name !== "string" || NO_METHODS.has(name)) return undefined;
       return (/** @type {unknown[]} */ ...args) => callMethod(resource, name, args);
     },
   });
@@ -63,7 +63,8 @@ export function methodsOf(object) {
   const names = new Set();
   for (let it = object; it && it !== Object.prototype; it = Object.getPrototypeOf(it)) {
     for (const [name, { value }] of Object.entries(Object.getOwnPropertyDescriptors(it))) {
-      if (typeof value === 'function' && !/^(_|constructor$|toString$|toJSON$)/.test(name)) names.add(name);
+      if (typeof value === "function" && !/^(_|constructor$|toString$|toJSON$)/.test(name))
+        names.add(name);
     }
   }
   return [...names];
@@ -75,29 +76,39 @@ export function methodsOf(object) {
  * @returns {[string, unknown]}
  */
 export function formOf(value) {
-  if (typeof value === 'bigint') {
+  if (typeof value === "bigint") {
     const hex = (value < 0n ? ~value : value).toString(16);
-    return [value < 0n ? 'negative' : 'positive', Uint8Array.fromHex(hex.length % 2 ? `0${hex}` : hex)];
+    return [
+      value < 0n ? "negative" : "positive",
+      Uint8Array.fromHex(hex.length % 2 ? `0${hex}` : hex),
+    ];
   }
-  if (typeof value === 'function') {
-    return ['mismatch', 'a function cannot cross; to hand out an object with methods, use a class or `handle(object)`'];
+  if (typeof value === "function") {
+    return [
+      "mismatch",
+      "a function cannot cross; to hand out an object with methods, use a class or `handle(object)`",
+    ];
   }
-  if (typeof value !== 'object') return ['mismatch', `a ${typeof value} cannot cross`];
-  if (resources.has(value)) return ['handle', resources.get(value)];
-  if (Array.isArray(value)) return ['list', [...value]];
+  if (typeof value !== "object") return ["mismatch", `a ${typeof value} cannot cross`];
+  if (resources.has(value)) return ["handle", resources.get(value)];
+  if (Array.isArray(value)) return ["list", [...value]];
   const prototype = Object.getPrototypeOf(value);
-  if (prototype === Object.prototype || prototype === null) return ['fields', value];
-  if (value instanceof HandedOut) return ['object', value.target];
-  if (value instanceof Uint8Array || value instanceof ArrayBuffer) return ['bytes', bytesOf(value)];
-  if (value instanceof Map) return ['entries', [...value]];
-  if (typeof value.toJSON === 'function') {
+  if (prototype === Object.prototype || prototype === null) return ["fields", value];
+  if (value instanceof HandedOut) return ["object", value.target];
+  if (value instanceof Uint8Array || value instanceof ArrayBuffer) return ["bytes", bytesOf(value)];
+  if (value instanceof Map) return ["entries", [...value]];
+  if (typeof value.toJSON === "function") {
     const json = value.toJSON();
-    if (typeof json === 'string') return ['text', json];
-    if (json && typeof json === 'object') return Array.isArray(json) ? ['list', json] : ['fields', json];
+    if (typeof json === "string") return ["text", json];
+    if (json && typeof json === "object")
+      return Array.isArray(json) ? ["list", json] : ["fields", json];
   }
   const type = Object.prototype.toString.call(value).slice(8, -1);
-  if (type === 'Object') return methodsOf(value).length > 0 ? ['object', value] : ['fields', value];
-  return ['mismatch', `a value of type \`${type}\` cannot cross${type === 'Promise' ? '; is an `await` missing?' : ''}`];
+  if (type === "Object") return methodsOf(value).length > 0 ? ["object", value] : ["fields", value];
+  return [
+    "mismatch",
+    `a value of type \`${type}\` cannot cross${type === "Promise" ? "; is an `await` missing?" : ""}`,
+  ];
 }
 
 /**

@@ -1,16 +1,16 @@
 // What the Rust side calls.
 
-import { Refusal } from './errors.js';
-import './globals.js';
-import { methodsOf } from './handles.js';
-import { setFiles } from './modules.js';
-import { toText } from './native.js';
-import { process } from './process.js';
-import { arrange, docsOf, signatureOf } from './signatures.js';
+import { Refusal } from "./errors.js";
+import "./globals.js";
+import { methodsOf } from "./handles.js";
+import { setFiles } from "./modules.js";
+import { toText } from "./native.js";
+import { process } from "./process.js";
+import { arrange, docsOf, signatureOf } from "./signatures.js";
 
-export { callError, describeError, reportUncaught } from './errors.js';
-export { bigInteger, formOf, mapOf, wrapHandle } from './handles.js';
-export { resolve, source } from './modules.js';
+export { callError, describeError, reportUncaught } from "./errors.js";
+export { bigInteger, formOf, mapOf, wrapHandle } from "./handles.js";
+export { resolve, source } from "./modules.js";
 
 /**
  * @typedef {{ main: string, files: Record<string, Uint8Array> }} Script
@@ -33,7 +33,7 @@ function start({ main, files }) {
  */
 export async function load([script], interruptFlag) {
   const exported = Object.entries(await start(script)).filter(
-    ([name, it]) => typeof it === 'function' && !name.startsWith('$') && !/^class\b/.test(`${it}`),
+    ([name, it]) => typeof it === "function" && !name.startsWith("$") && !/^class\b/.test(`${it}`),
   );
   functions.push(...exported.map(([, it]) => it));
   const listed = exported.map(([name, it]) => ({
@@ -70,12 +70,12 @@ export async function call(index, positional, named) {
  */
 export async function invoke(object, name, positional, named) {
   const methods = methodsOf(object);
-  if (name === '$methods') {
+  if (name === "$methods") {
     return methods.map((name) => ({ name, text: signatureOf(object[name]), identity: null }));
   }
   if (!methods.includes(name)) {
-    const known = methods.map((it) => `\`${it}\``).join(', ') || 'none';
-    throw new Refusal('not-found', `there is no method \`${name}\`; the object has ${known}`);
+    const known = methods.map((it) => `\`${it}\``).join(", ") || "none";
+    throw new Refusal("not-found", `there is no method \`${name}\`; the object has ${known}`);
   }
   return await object[name](...arrange(object[name], positional, named));
 }

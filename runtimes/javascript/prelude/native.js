@@ -34,11 +34,11 @@
  */
 
 /** @type {Native} */
-export const native = Reflect.get(globalThis, 'isolatchNative');
-Reflect.deleteProperty(globalThis, 'isolatchNative');
+export const native = Reflect.get(globalThis, "isolatchNative");
+Reflect.deleteProperty(globalThis, "isolatchNative");
 
 /** @type {new (message: string, name: string) => Error} */
-export const DOMException = Reflect.get(globalThis, 'DOMException');
+export const DOMException = Reflect.get(globalThis, "DOMException");
 
 /**
  * Any value as text that Rust can hold.

@@ -1,8 +1,8 @@
 // What a program needs of Node's `process` and `node:readline`.
 
-import { TextDecoder } from './encoding.js';
-import { Bytes } from './fs.js';
-import { native, toText } from './native.js';
+import { TextDecoder } from "./encoding.js";
+import { Bytes } from "./fs.js";
+import { native, toText } from "./native.js";
 
 /**
  * Lets an iterable also be listened to, for its items and for its end.
@@ -14,7 +14,8 @@ function readable(items, itemEvent, endEvents) {
   /** @type {[string, Function][]} */
   const listeners = [];
   /** @type {(events: string[], item?: unknown) => void} */
-  const emit = (events, item) => listeners.forEach(([event, it]) => events.includes(event) && it(item));
+  const emit = (events, item) =>
+    listeners.forEach(([event, it]) => events.includes(event) && it(item));
   const flow = () => {
     for (const item of items()) emit([itemEvent], item);
     emit(endEvents);
@@ -23,7 +24,7 @@ function readable(items, itemEvent, endEvents) {
     /** @type {(event: string, listener: Function) => unknown} */
     on(event, listener) {
       const isFirst = event === itemEvent && !listeners.some(([other]) => other === event);
-      if (isFirst) Reflect.get(globalThis, 'setTimeout')(flow);
+      if (isFirst) Reflect.get(globalThis, "setTimeout")(flow);
       listeners.push([event, listener]);
       return this;
     },
@@ -36,7 +37,7 @@ function readable(items, itemEvent, endEvents) {
 /** @param {string | undefined} encoding */
 function* chunks(encoding) {
   const decoder = encoding ? new TextDecoder(encoding) : undefined;
-  for (let chunk; (chunk = native.readStdin()).length > 0; ) {
+  for (let chunk; (chunk = native.readStdin()).length > 0;) {
     yield decoder?.decode(chunk, { stream: true }) ?? new Bytes(chunk);
   }
   const rest = decoder?.decode();
@@ -46,19 +47,19 @@ function* chunks(encoding) {
 export function createInterface() {
   let isOpen = true;
   function* lines() {
-    let rest = '';
-    for (const chunk of chunks('utf-8')) {
-      const parts = `${chunk}`.split('\n');
+    let rest = "";
+    for (const chunk of chunks("utf-8")) {
+      const parts = `${chunk}`.split("\n");
       parts[0] = rest + parts[0];
-      rest = parts.pop() ?? '';
+      rest = parts.pop() ?? "";
       for (const line of parts) {
-        yield line.replace(/\r$/, '');
+        yield line.replace(/\r$/, "");
         if (!isOpen) return;
       }
     }
     if (rest) yield rest;
   }
-  return { ...readable(lines, 'line', ['close']), close: () => void (isOpen = false) };
+  return { ...readable(lines, "line", ["close"]), close: () => void (isOpen = false) };
 }
 
 /** @param {number} fd */
@@ -80,7 +81,7 @@ let env;
 export const process = {
   /** As in Node, the script's own start at index 2. */
   get argv() {
-    return (argv ??= ['isolatch', ...native.commandLine()]);
+    return (argv ??= ["isolatch", ...native.commandLine()]);
   },
   get env() {
     return (env ??= Object.fromEntries(native.environment()));
@@ -91,10 +92,10 @@ export const process = {
   exit: (status) => native.exit(Number(status ?? process.exitCode ?? 0) & 255),
   /** @type {(callback: Function, ...args: unknown[]) => void} */
   nextTick: (callback, ...args) => void Promise.resolve().then(() => callback(...args)),
-  cwd: () => '/',
-  platform: 'wasi',
+  cwd: () => "/",
+  platform: "wasi",
   stdin: {
-    ...readable(() => chunks(encoding), 'data', ['end', 'close']),
+    ...readable(() => chunks(encoding), "data", ["end", "close"]),
     fd: 0,
     resume() {},
     setEncoding: (/** @type {string} */ name) => void (encoding = name),

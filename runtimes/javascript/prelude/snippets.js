@@ -1,7 +1,7 @@
 // Evaluates snippets of code. The interpreter is a script that offers `eval` and `session`.
 
-import { resourceOf } from './handles.js';
-import { native } from './native.js';
+import { resourceOf } from "./handles.js";
+import { native } from "./native.js";
 
 /**
  * @param {string} file
@@ -28,6 +28,7 @@ class Session {
 
 export const snippets = {
   /** @param {string} code */
-  eval: (code, inputs = null, output = null, value = true) => evaluateAs('<snippet>', code, inputs, output, value),
+  eval: (code, inputs = null, output = null, value = true) =>
+    evaluateAs("<snippet>", code, inputs, output, value),
   session: () => new Session(),
 };

@@ -1,6 +1,6 @@
 // `URL` and `URLSearchParams`.
 
-import { native, toText } from './native.js';
+import { native, toText } from "./native.js";
 
 /** @typedef {[string, string]} Pair */
 
@@ -21,13 +21,15 @@ export class URLSearchParams {
   }
 
   /** @param {any} initial A query, pairs, or an object. */
-  constructor(initial = '') {
-    if (typeof initial !== 'object' || initial === null) {
-      this.#pairs = native.parseQuery(toText(initial).replace(/^\?/, ''));
+  constructor(initial = "") {
+    if (typeof initial !== "object" || initial === null) {
+      this.#pairs = native.parseQuery(toText(initial).replace(/^\?/, ""));
       return;
     }
-    const pairs = Symbol.iterator in initial ? [...initial].map((it) => [...it]) : Object.entries(initial);
-    if (pairs.some((pair) => pair.length !== 2)) throw new TypeError('each pair needs a name and a value');
+    const pairs =
+      Symbol.iterator in initial ? [...initial].map((it) => [...it]) : Object.entries(initial);
+    if (pairs.some((pair) => pair.length !== 2))
+      throw new TypeError("each pair needs a name and a value");
     this.#pairs = pairs.map(([name, value]) => [toText(name), toText(value)]);
   }
 
@@ -114,20 +116,21 @@ export class URLSearchParams {
   }
 
   get [Symbol.toStringTag]() {
-    return 'URLSearchParams';
+    return "URLSearchParams";
   }
 }
 
 /** @type {(text: unknown, base: unknown) => import('./native.js').UrlParts | undefined} */
-const parse = (text, base) => native.parseUrl(toText(text), base === undefined ? base : toText(base));
+const parse = (text, base) =>
+  native.parseUrl(toText(text), base === undefined ? base : toText(base));
 
 export class URL {
   #parts;
   #params = new URLSearchParams();
 
   static {
-    const names = 'href protocol username password host hostname port pathname search hash';
-    for (const name of names.split(' ')) {
+    const names = "href protocol username password host hostname port pathname search hash";
+    for (const name of names.split(" ")) {
       Object.defineProperty(this.prototype, name, {
         configurable: true,
         /** @this {URL} */
@@ -172,7 +175,7 @@ export class URL {
   }
 
   #readQuery() {
-    attach(this.#params, this.#parts.search, (query) => this.#change('search', query));
+    attach(this.#params, this.#parts.search, (query) => this.#change("search", query));
   }
 
   get origin() {
@@ -192,6 +195,6 @@ export class URL {
   }
 
   get [Symbol.toStringTag]() {
-    return 'URL';
+    return "URL";
   }
 }

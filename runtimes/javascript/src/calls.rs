@@ -90,7 +90,9 @@ impl State {
         match until.map(|until| until.saturating_sub(monotonic_clock::now())) {
             None => host::inbox().block(),
             Some(0) => {}
-            Some(delay) => _ = poll::poll(&[&host::inbox(), &monotonic_clock::subscribe_duration(delay)]),
+            Some(delay) => {
+                _ = poll::poll(&[&host::inbox(), &monotonic_clock::subscribe_duration(delay)])
+            }
         }
         self.receive();
     }
@@ -118,7 +120,9 @@ impl State {
         for ((_, number), _) in self.timers.extract_if(.., |_, timer| timer.owner == id) {
             self.due.remove(&number);
         }
-        self.awaited.extract_if(.., |_, it| it.owner == id).for_each(|(call, _)| host::cancel(call));
+        self.awaited
+            .extract_if(.., |_, it| it.owner == id)
+            .for_each(|(call, _)| host::cancel(call));
         host::reply(id, Err(errors::plain("cancelled", "the call was cancelled")));
     }
 

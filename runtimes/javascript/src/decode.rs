@@ -71,7 +71,9 @@ impl<'a> Reader<'a> {
         }
         let mut whole = Vec::new();
         while !self.take_break() {
-            let (Header::Bytes(length @ Some(_)) | Header::Text(length @ Some(_))) = self.header()? else {
+            let (Header::Bytes(length @ Some(_)) | Header::Text(length @ Some(_))) =
+                self.header()?
+            else {
                 return Err(malformed());
             };
             whole.extend(self.contents(length)?);
@@ -92,14 +94,20 @@ impl<'a> Reader<'a> {
         match self.header()? {
             _ if depth > MAX_DEPTH => Err(malformed()),
             Header::Positive(number) if number <= MAX_SAFE_INTEGER => number_value(number as f64),
-            Header::Negative(number) if number < MAX_SAFE_INTEGER => number_value(-1.0 - number as f64),
+            Header::Negative(number) if number < MAX_SAFE_INTEGER => {
+                number_value(-1.0 - number as f64)
+            }
             Header::Positive(number) => big_integer(false, number.to_be_bytes().into()),
             Header::Negative(number) => big_integer(true, number.to_be_bytes().into()),
             Header::Float(number) => Ok(Value::new_float(ctx, number)),
-            Header::Simple(truth @ (simple::FALSE | simple::TRUE)) => (truth == simple::TRUE).into_js(&ctx),
+            Header::Simple(truth @ (simple::FALSE | simple::TRUE)) => {
+                (truth == simple::TRUE).into_js(&ctx)
+            }
             Header::Simple(simple::NULL | simple::UNDEFINED) => Ok(Value::new_null(ctx)),
             Header::Simple(_) | Header::Break => Err(malformed()),
-            Header::Bytes(length) => Ok(TypedArray::<u8>::new(ctx, self.contents(length)?)?.into_value()),
+            Header::Bytes(length) => {
+                Ok(TypedArray::<u8>::new(ctx, self.contents(length)?)?.into_value())
+            }
             Header::Text(length) => {
                 String::from_utf8(self.contents(length)?).map_err(|_| malformed())?.into_js(&ctx)
             }
@@ -135,7 +143,10 @@ fn map(items: Vec<Value>) -> Result<Value> {
     let object = Object::new(ctx())?;
     for [key, value] in pairs {
         // To assign would let the key `__proto__` set the prototype.
-        object.prop(key.clone(), Property::from(value.clone()).writable().enumerable().configurable())?;
+        object.prop(
+            key.clone(),
+            Property::from(value.clone()).writable().enumerable().configurable(),
+        )?;
     }
     Ok(object.into_value())
 }

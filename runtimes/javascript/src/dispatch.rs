@@ -60,7 +60,8 @@ fn step() -> Option<Vec<(u64, Outcome)>> {
     };
     let thrown = done.err().map(errors::thrown).or(run_jobs());
     let thrown = thrown.or_else(|| calls::with(|it| Some(it.rejections.as_mut()?.pop()?.1)));
-    let (current, is_stopping, status) = calls::with(|it| (it.current, it.is_stopping, it.exit_status));
+    let (current, is_stopping, status) =
+        calls::with(|it| (it.current, it.is_stopping, it.exit_status));
     if let Some(status) = status {
         ended.push((current, exit(status)));
     } else if is_stopping {
@@ -109,7 +110,8 @@ fn take(message: Message) -> Result<()> {
             prelude("invoke", (object, call.method, positional, named))
         }),
         Message::Reply((id, outcome)) => {
-            let Some(Awaited { owner, resolve, reject }) = calls::with(|it| it.awaited.remove(&id)) else {
+            let Some(Awaited { owner, resolve, reject }) = calls::with(|it| it.awaited.remove(&id))
+            else {
                 return Ok(());
             };
             calls::with(|state| state.current = owner);
@@ -158,7 +160,8 @@ fn settled() -> Vec<(u64, Outcome)> {
             _ => false,
         };
         let over = state.serving.iter().filter(|(_, call)| is_over(call));
-        over.filter_map(|(&id, call)| Some((id, call.is_top_level, call.promise.clone()?))).collect()
+        over.filter_map(|(&id, call)| Some((id, call.is_top_level, call.promise.clone()?)))
+            .collect()
     });
     let outcome = |(id, is_top_level, promise): (u64, bool, rquickjs::Promise<'static>)| {
         let is_program = is_top_level && calls::with(|state| state.rejections.is_some());
@@ -166,9 +169,12 @@ fn settled() -> Vec<(u64, Outcome)> {
             native::forget_seed();
         }
         let result = promise.result::<Value>()?;
-        let result = result.and_then(|it| if is_program { prelude("exitStatus", ()) } else { Ok(it) });
+        let result =
+            result.and_then(|it| if is_program { prelude("exitStatus", ()) } else { Ok(it) });
         match result.and_then(|value| encode::result(&value)) {
-            Ok(payload) => calls::with(|state| state.serving.remove(&id)).map(|_| (id, Ok(payload))),
+            Ok(payload) => {
+                calls::with(|state| state.serving.remove(&id)).map(|_| (id, Ok(payload)))
+            }
             Err(error) => fail(id, errors::thrown(error)),
         }
     };

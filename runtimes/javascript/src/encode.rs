@@ -133,7 +133,8 @@ impl Writer {
     fn other(&mut self, form: &str, inner: Value) -> Result<()> {
         match form {
             "fields" => {
-                let fields = inner.get::<Object>()?.props().collect::<Result<Vec<(String, Value)>>>()?;
+                let fields =
+                    inner.get::<Object>()?.props().collect::<Result<Vec<(String, Value)>>>()?;
                 self.header(Header::Map(Some(fields.len())));
                 for (key, value) in fields {
                     self.string(Header::Text, key.as_bytes());
@@ -148,12 +149,16 @@ impl Writer {
                     self.within(Step::Index(index), &value)?;
                 }
             }
-            "bytes" if self.place.len() == 1 => self.attach(Attachment::Bytes(bytes(&inner.get()?))),
+            "bytes" if self.place.len() == 1 => {
+                self.attach(Attachment::Bytes(bytes(&inner.get()?)))
+            }
             "bytes" => self.string(Header::Bytes, &bytes(&inner.get()?)),
             "positive" | "negative" => self.big_integer(form == "negative", &bytes(&inner.get()?)),
             "text" => self.string(Header::Text, inner.get::<String>()?.as_bytes()),
             "list" => self.list(&inner.get()?)?,
-            "handle" if let Some(handle) = Opaque::handle(&inner) => self.attach(Attachment::Handle(handle)),
+            "handle" if let Some(handle) = Opaque::handle(&inner) => {
+                self.attach(Attachment::Handle(handle))
+            }
             "object" => {
                 let number = calls::with(|state| {
                     state.objects_made += 1;

@@ -11,8 +11,9 @@ use crate::{calls, native};
 /// The one context is never freed, so its values can be kept anywhere.
 pub type Value = rquickjs::Value<'static>;
 
-/// Of the stack that the build gives the component, with room left for what QuickJS does not count.
-const STACK: usize = 1792 << 10;
+/// How much of the component's own stack QuickJS uses before it throws. With more, the default
+/// `limits.stack` would run out first, which is a trap and so ends a session.
+const STACK: usize = 896 << 10;
 
 macro_rules! prelude {
     ($($name:literal),* $(,)?) => {
@@ -70,7 +71,9 @@ fn new_context() -> Result<Ctx<'static>> {
 
 /// Lets a value that a callback was given outlive that callback.
 fn keep(value: rquickjs::Value<'_>) -> Value {
-    rquickjs::Persistent::save(&value.ctx().clone(), value).restore(&ctx()).expect("there is one runtime")
+    rquickjs::Persistent::save(&value.ctx().clone(), value)
+        .restore(&ctx())
+        .expect("there is one runtime")
 }
 
 fn start() -> Result<Object<'static>> {

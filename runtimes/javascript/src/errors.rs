@@ -59,7 +59,7 @@ pub fn throw(error: types::Error) -> Error {
 pub fn describe(thrown: &Value) -> types::Error {
     let out_of_memory = || plain("out-of-memory", "the script needed more than `limits.memory`");
     // With no room even for an error, QuickJS throws `null`.
-    if thrown.is_null() && std::arch::wasm32::memory_grow(0, 1) == usize::MAX {
+    if thrown.is_null() && is_memory_full() {
         return out_of_memory();
     }
     let described = prelude("describeError", (thrown.clone(),)).and_then(|it| read(&it));
@@ -67,6 +67,14 @@ pub fn describe(thrown: &Value) -> types::Error {
         true => out_of_memory(),
         false => plain("app", "the script threw something that cannot be shown"),
     })
+}
+
+/// Memory never shrinks, so this still holds when all that filled it has been freed.
+fn is_memory_full() -> bool {
+    cfg_select! {
+        target_arch = "wasm32" => std::arch::wasm32::memory_grow(0, 1) == usize::MAX,
+        _ => false,
+    }
 }
 
 fn read(described: &Object<'static>) -> Result<types::Error> {
@@ -79,12 +87,15 @@ fn read(described: &Object<'static>) -> Result<types::Error> {
         None => {
             let value: Option<Value> = described.get("value")?;
             let value = value.map(|value| encode::result(&value)).transpose()?.map(|it| it.cbor);
-            let (kind, message): (String, String) = (described.get("kind")?, described.get("message")?);
+            let (kind, message): (String, String) =
+                (described.get("kind")?, described.get("message")?);
             types::Error { value, ..plain(&kind, &message) }
         }
     };
     error.backtrace.extend(described.get::<_, Vec<String>>("frames")?);
-    let (file, line): (Option<String>, Option<u32>) = (described.get("file")?, described.get("line")?);
-    error.location = error.location.or(file.zip(line).map(|(file, line)| types::Location { file, line }));
+    let (file, line): (Option<String>, Option<u32>) =
+        (described.get("file")?, described.get("line")?);
+    error.location =
+        error.location.or(file.zip(line).map(|(file, line)| types::Location { file, line }));
     Ok(error)
 }

@@ -17,12 +17,16 @@ type Bytes = TypedArray<'static, u8>;
 
 pub fn add_to(native: &Object<'static>) -> Result<()> {
     native.set("readStdin", Func::from(read_stdin))?;
-    native.set("readFile", Func::from(|path: String| Bytes::new(ctx(), at(&path, fs::read(&path))?)))?;
+    native.set(
+        "readFile",
+        Func::from(|path: String| Bytes::new(ctx(), at(&path, fs::read(&path))?)),
+    )?;
     native.set("writeFile", Func::from(write))?;
     native.set("listFolder", Func::from(list))?;
     native.set("makeFolder", Func::from(make_folder))?;
     native.set("remove", Func::from(remove))?;
-    native.set("rename", Func::from(|from: String, to: String| at(&from, fs::rename(&from, to))))?;
+    native
+        .set("rename", Func::from(|from: String, to: String| at(&from, fs::rename(&from, to))))?;
     native.set("stat", Func::from(stat))
 }
 
@@ -52,12 +56,14 @@ fn read_stdin() -> Result<Bytes> {
 }
 
 fn write(path: String, data: Bytes, appends: bool) -> Result<()> {
-    let file = File::options().create(true).write(true).append(appends).truncate(!appends).open(&path);
+    let file =
+        File::options().create(true).write(true).append(appends).truncate(!appends).open(&path);
     at(&path, file.and_then(|mut file| file.write_all(&bytes(&data))))
 }
 
 fn list(path: String) -> Result<Vec<String>> {
-    let name = |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().to_string_lossy().into_owned());
+    let name =
+        |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().to_string_lossy().into_owned());
     at(&path, fs::read_dir(&path).and_then(|entries| entries.map(name).collect()))
 }
 
@@ -78,5 +84,9 @@ fn remove(path: String, with_contents: bool) -> Result<()> {
 fn stat(path: String) -> Result<List<(bool, f64, f64)>> {
     let metadata = at(&path, fs::metadata(&path))?;
     let changed = metadata.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-    Ok(List((metadata.is_dir(), metadata.len() as f64, changed.unwrap_or_default().as_secs_f64() * 1e3)))
+    Ok(List((
+        metadata.is_dir(),
+        metadata.len() as f64,
+        changed.unwrap_or_default().as_secs_f64() * 1e3,
+    )))
 }

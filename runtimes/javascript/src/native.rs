@@ -22,7 +22,10 @@ pub fn functions(ctx: &Ctx<'static>) -> Result<Object<'static>> {
     native.set("call", Func::from(call))?;
     native.set("node", Func::from(|| Opaque::Handle(host::node()).into_value()))?;
     native.set("setTimer", Func::from(set_timer))?;
-    native.set("clearTimer", Func::from(|number: u32| drop(calls::with(|it| it.clear_timer(number)))))?;
+    native.set(
+        "clearTimer",
+        Func::from(|number: u32| drop(calls::with(|it| it.clear_timer(number)))),
+    )?;
     native.set("write", Func::from(write))?;
     native.set("sendOutputTo", Func::from(send_output_to))?;
     native.set("evaluate", Func::from(evaluate))?;
@@ -30,14 +33,18 @@ pub fn functions(ctx: &Ctx<'static>) -> Result<Object<'static>> {
     native.set("random", Func::from(random))?;
     native.set("randomBytes", Func::from(random_bytes))?;
     native.set("commandLine", Func::from(|| std::env::args().collect::<Vec<_>>()))?;
-    native.set("environment", Func::from(|| std::env::vars().map(|(a, b)| vec![a, b]).collect::<Vec<_>>()))?;
+    native.set(
+        "environment",
+        Func::from(|| std::env::vars().map(|(a, b)| vec![a, b]).collect::<Vec<_>>()),
+    )?;
     files::add_to(&native)?;
     web::add_to(&native)?;
     Ok(native)
 }
 
 fn call(target: Value, method: String, arguments: Array<'static>) -> Result<Promise<'static>> {
-    let target = Opaque::handle(&target).ok_or_else(|| Exception::throw_type(&ctx(), "not a handle"))?;
+    let target =
+        Opaque::handle(&target).ok_or_else(|| Exception::throw_type(&ctx(), "not a handle"))?;
     let arguments = encode::arguments(&arguments)?;
     let (promise, resolve, reject) = ctx().promise()?;
     let started = calls::with(|state| {

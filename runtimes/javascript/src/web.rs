@@ -21,7 +21,8 @@ pub fn add_to(native: &Object<'static>) -> Result<()> {
     native.set("writeQuery", Func::from(write_query))?;
     native.set("encodeText", Func::from(|text: String| Bytes::new(ctx(), text)))?;
     native.set("newDecoder", Func::from(new_decoder))?;
-    let name = |label: String| Encoding::for_label_no_replacement(label.as_bytes()).map(Encoding::name);
+    let name =
+        |label: String| Encoding::for_label_no_replacement(label.as_bytes()).map(Encoding::name);
     native.set("encodingName", Func::from(name))
 }
 
@@ -85,9 +86,11 @@ fn new_decoder(name: String, is_strict: bool, keeps_bom: bool) -> Result<Functio
     let decoder = RefCell::new(new());
     Function::new(ctx(), move |piece: Bytes, is_last: bool| {
         let (piece, mut decoder) = (bytes(&piece), decoder.borrow_mut());
-        let mut text = String::with_capacity(decoder.max_utf8_buffer_length(piece.len()).unwrap_or(0));
+        let mut text =
+            String::with_capacity(decoder.max_utf8_buffer_length(piece.len()).unwrap_or(0));
         let is_valid = if is_strict {
-            decoder.decode_to_string_without_replacement(&piece, &mut text, is_last).0 == DecoderResult::InputEmpty
+            decoder.decode_to_string_without_replacement(&piece, &mut text, is_last).0
+                == DecoderResult::InputEmpty
         } else {
             _ = decoder.decode_to_string(&piece, &mut text, is_last);
             true

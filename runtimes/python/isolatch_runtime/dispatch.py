@@ -1,4 +1,4 @@
-"""Serves what the host enters the isolate with, and all that arrives until nothing is left to do."""
+"""Serves what the host enters the isolate with, and all that arrives until nothing is left."""
 
 import contextlib
 import contextvars
@@ -73,7 +73,7 @@ def _serve() -> None:
         if not inbox.waiting:
             try:
                 loop.main().step()
-            except (SystemExit, KeyboardInterrupt):
+            except SystemExit, KeyboardInterrupt:
                 pass  # It has ended its task, like any exception.
             continue
         call, request = inbox.waiting.popleft()

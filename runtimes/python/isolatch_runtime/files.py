@@ -60,7 +60,7 @@ class Files:
         return stream if "b" in mode else io.TextIOWrapper(stream, *options)
 
     @cached_property
-    def tree(self) -> "zipfile.Path":
+    def tree(self) -> zipfile.Path:
         """All of them, in the form that `importlib` can walk."""
         import zipfile
 
@@ -69,13 +69,13 @@ class Files:
             archive.writestr(zipfile.ZipInfo(path), content)
         return zipfile.Path(archive)
 
-    def find_distributions(self, context: Any = None) -> Iterator["Distribution"]:
+    def find_distributions(self, context: Any = None) -> Iterator[Distribution]:
         from importlib.metadata import PathDistribution
 
         wanted = _normal(getattr(context, "name", None) or "")
         for folder in self.folders:
             if folder.endswith(".dist-info") and wanted in ("", _normal(folder.split("-")[0])):
-                yield PathDistribution(self.tree / folder)  # type: ignore[arg-type]
+                yield PathDistribution(self.tree / folder)
 
 
 class _Loader:

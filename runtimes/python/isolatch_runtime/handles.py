@@ -44,7 +44,7 @@ class _HandedOut:
 
 
 def handle(target: object) -> object:
-    """Has any object cross as a handle to itself, such as a dataclass, which would cross as a map."""
+    """Has any object cross as a handle to itself, even a dataclass, which would be a map."""
     return _HandedOut(target)
 
 
@@ -132,7 +132,7 @@ def unpack(payload: types.Payload) -> tuple[list[Any], dict[str, Any]]:
             named[name], at = cbor.decode(data, at, attached)
     except Mismatch as mismatch:
         raise mismatch.within(f"argument {len(positional) + len(named) + 1}") from None
-    except (MemoryError, RecursionError):
+    except MemoryError, RecursionError:
         raise
     except Exception:
         raise Mismatch("the values are not well-formed CBOR") from None

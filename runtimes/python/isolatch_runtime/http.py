@@ -19,7 +19,7 @@ def adapt(request_module: ModuleType) -> None:
     handler.https_request = handler.http_request
 
 
-def _open(handler: object, request: "Request") -> Any:
+def _open(handler: object, request: Request) -> Any:
     # At build time these would only make every script larger.
     from http.client import HTTPMessage, responses
     from urllib.error import URLError

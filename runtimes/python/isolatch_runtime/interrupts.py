@@ -33,7 +33,7 @@ def flags() -> list[tuple[int, int]]:
     The offsets are those of the pinned interpreter, from its `_PyRuntime`.
     """
     runtime = id(0) - 9232
-    tripped, any_tripped, eval_breaker = 1044 + 8 * SIGNAL, 1572, 51152 + 165872 + 12
+    tripped, any_tripped, eval_breaker = 1044 + 8 * SIGNAL, 1572, 165884
     return [(runtime + tripped, 1), (runtime + any_tripped, 1), (runtime + eval_breaker, 2)]
 
 

@@ -86,7 +86,7 @@ def sleep(seconds: float) -> None:
 
 
 def install() -> None:
-    policy = asyncio.events._get_event_loop_policy()  # type: ignore[attr-defined]
+    policy: Any = asyncio.events._get_event_loop_policy()
     policy._loop_factory = Loop
     asyncio.set_event_loop(_main)
     time.sleep = sleep  # type: ignore[assignment]

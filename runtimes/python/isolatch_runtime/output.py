@@ -35,7 +35,7 @@ class Stream(io.RawIOBase):
 
 def _text(descriptor: int, name: str) -> io.TextIOWrapper:
     stream = Stream(descriptor, name)
-    return io.TextIOWrapper(stream, "utf-8", "backslashreplace", line_buffering=True)  # type: ignore[type-var, arg-type]
+    return io.TextIOWrapper(stream, "utf-8", "backslashreplace", line_buffering=True)
 
 
 _stdout, _stderr = _text(1, "<stdout>"), _text(2, "<stderr>")
@@ -46,7 +46,7 @@ def flush() -> None:
     for stream in (_stdout, _stderr):
         try:
             stream.flush()
-        except (OSError, ValueError):
+        except OSError, ValueError:
             pass  # The script has closed it, or its reader has gone.
 
 

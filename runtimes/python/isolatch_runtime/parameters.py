@@ -24,7 +24,7 @@ class _Shown(str):
 def signature_of(function: Callable[..., Any]) -> inspect.Signature:
     try:
         return inspect.signature(function, annotation_format=annotationlib.Format.FORWARDREF)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return inspect.signature(lambda *args, **kwargs: None)
 
 

@@ -21,14 +21,14 @@ class _Session:
         self._variables["__builtins__"] = builtins
         self._count = 0
 
-    def eval(self, code, inputs=None, output=None, value=True):  # type: ignore[no-untyped-def]
-        """Runs a snippet with the session's variables, and gives the value of its last expression."""
+    def eval(self, code: str, inputs: Any = None, output: Any = None, value: bool = True) -> Any:
+        """The same as the function, with this session's variables."""
         self._count += 1
         file = f"<snippet {self._count}>"
         return _evaluate(code, file, self._variables, inputs, output, value)
 
 
-def eval(code, inputs=None, output=None, value=True):  # type: ignore[no-untyped-def]
+def eval(code: str, inputs: Any = None, output: Any = None, value: bool = True) -> Any:
     """Runs a snippet, and gives the value of its last expression."""
     return _evaluate(code, "<snippet>", _Session()._variables, inputs, output, value)
 
@@ -39,7 +39,7 @@ def session() -> object:
 
 
 def _evaluate(
-    code: str | bytes,
+    code: str,
     file: str,
     variables: dict[str, Any],
     inputs: dict[str, Any] | None,
@@ -49,7 +49,7 @@ def _evaluate(
     call = calls.current.get()
     if output is not None and call is not None:
         call.output = output._resource
-    parts = _compile(code.decode() if isinstance(code, bytes) else code, file)
+    parts = _compile(code, file)
     if inputs:
         variables.update(inputs)
     if (parts[0].co_flags | parts[-1].co_flags) & CO_COROUTINE:
