@@ -1,12 +1,12 @@
 """The component's exports. To import this, at build time, makes the state that it starts in."""
 
-import gc
+import sys
 
 from wit_world import exports
 from wit_world.imports.types import Entry, Function, Manifest, Payload, Signature
 
 import isolatch  # noqa: F401  (scripts import it, when its file is no longer there)
-from isolatch_runtime import dispatch, interrupts, loop, output, snippets, stdlib  # noqa: F401
+from isolatch_runtime import dispatch, http, interrupts, loop, memory, output, stdlib
 
 
 class Isolate(exports.Isolate):
@@ -18,10 +18,12 @@ class Isolate(exports.Isolate):
         return dispatch.run(entry)
 
 
-stdlib.install()
 loop.install()
 output.install()
 interrupts.install()
-# A collection would write to each of these objects, and every page written is one to rewind.
-gc.collect()
-gc.freeze()
+stdlib.adapters["urllib.request"] = http.adapt
+sys.path.clear()
+sys.path_importer_cache.clear()
+sys.dont_write_bytecode = True
+dispatch.rehearse()
+memory.settle()

@@ -10,7 +10,7 @@ use tracing::Dispatch;
 use wasmtime::Engine;
 
 use super::cache::{Cache, Key};
-use super::{CompileLimits, Compiled, EngineSettings, Options, Wasm, child, compile};
+use super::{CompileLimits, Compiled, EngineSettings, Options, child, compile};
 use crate::config::{CacheConfig, Limits};
 
 /// Compiles that may be under way at once. Others wait, with their time not yet running.
@@ -37,30 +37,34 @@ impl Compiler {
     }
 
     /// `engine` was made with `settings`. An error says what is wrong with the component.
+    ///
+    /// The cache knows a component by its `identity`, which is usually its bytes. It is `read` only
+    /// if it has to be compiled.
     pub async fn native_code(
         &self,
-        Wasm { name, bytes: wasm, .. }: &Wasm,
+        (name, identity): (&str, Bytes),
+        read: impl Future<Output = Result<Bytes, String>>,
         (engine, settings): (&Engine, EngineSettings),
         limits: &Limits,
     ) -> Result<Compiled, String> {
         let options =
             Options { settings, limits: CompileLimits::of(limits), threads: self.threads };
         let Some(cache) = self.cache.clone() else {
-            return self.compile(name, wasm, options).await;
+            return self.compile(name, &read.await?, options).await;
         };
         let look_up = {
-            let (engine, wasm) = (engine.clone(), wasm.clone());
+            let engine = engine.clone();
             move || {
-                let key = Key::new(&engine, &wasm);
+                let key = Key::new(&engine, &identity);
                 Ok((cache.get(&key), cache, key))
             }
         };
         let (found, cache, key) = self.run(look_up).await?;
         if let Some(code) = found {
-            tracing::debug!(guest = &**name, "found in the cache");
+            tracing::debug!(guest = name, "found in the cache");
             return Ok(Compiled(code));
         }
-        let compiled = self.compile(name, wasm, options).await?;
+        let compiled = self.compile(name, &read.await?, options).await?;
         self.run(move || {
             cache.put(&key, &compiled.0);
             Ok(compiled)

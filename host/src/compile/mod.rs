@@ -61,6 +61,12 @@ impl Compiled {
         let (code, footprint) = self.0.split_last_chunk().ok_or("the compiler gave no code")?;
         Ok((code, Footprint::from_bytes(footprint)))
     }
+
+    pub fn into_parts(mut self) -> Result<(Vec<u8>, Footprint), String> {
+        let (code, footprint) = self.parts()?;
+        self.0.truncate(code.len());
+        Ok((self.0, footprint))
+    }
 }
 
 /// Blocks while it compiles. An error says what is wrong with the component.

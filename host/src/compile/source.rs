@@ -151,7 +151,8 @@ impl Source {
         Ok(Arc::new(Wasm { name: self.name().into(), hash: blake3::hash(&bytes).into(), bytes }))
     }
 
-    fn bytes(&self) -> Result<Bytes, String> {
+    /// The same, for only the bytes. An error says why there are none.
+    pub(crate) fn bytes(&self) -> Result<Bytes, String> {
         let mut script = match &self.origin {
             Origin::Memory(bytes) => return Ok(bytes.clone()),
             Origin::Text(language, text) => Script::text(*language, &self.name, text.clone()),

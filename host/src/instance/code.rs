@@ -16,7 +16,7 @@ use super::imports::{Binding, Plan};
 use super::limiter;
 use super::linked::{Linked, deserialize, pre_instantiate, standard_exports};
 use super::rewinding::{Rewinding, StartState};
-use super::script::Runtime;
+use super::runtime::Runtime;
 use crate::compile::{Compiled, Footprint, Wasm, inspect};
 use crate::config::Policy;
 use crate::limits;
@@ -222,7 +222,8 @@ impl Code {
             return Ok(());
         }
         let link = |Rewindable { linker, shared }: &Rewindable| {
-            let code = shared.adopt(compiled.parts()?.0).map_err(|why| format!("{why:#}"))?;
+            let code =
+                shared.adopt(compiled.parts()?.0.to_vec()).map_err(|why| format!("{why:#}"))?;
             self.link_with(linker, &code)
         };
         match Rewinding::new(&self.engines, (&self.policy, &self.footprint), is_snapshot, link) {

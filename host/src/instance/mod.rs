@@ -21,6 +21,7 @@ mod linked;
 mod methods;
 mod probe;
 mod rewinding;
+mod runtime;
 mod sandbox;
 mod script;
 mod store;

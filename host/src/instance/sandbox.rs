@@ -14,7 +14,7 @@ use super::functions::Functions;
 use super::imports::Binding;
 use super::inspection::{self, Inspection};
 use super::linked::deserialize;
-use super::script::Runtime;
+use super::runtime::Runtime;
 use super::store::Instance;
 use super::ticker::Ticker;
 use crate::compile::{Compiled, Compiler, EngineSettings, Source, Wasm, inspect};
@@ -130,7 +130,10 @@ impl Sandbox {
         let refuse = |why: String| source.refuse(&why);
         let engines = self.engines(limits).map_err(|why| source.refuse(why.message()))?;
         let engine = (engines.unpooled.engine(), engines.settings);
-        let code = self.compiler.native_code(&wasm, engine, limits).await.map_err(refuse)?;
+        let (identity, read) =
+            ((&*wasm.name, wasm.bytes.clone()), async { Ok(wasm.bytes.clone()) });
+        let code =
+            self.compiler.native_code(identity, read, engine, limits).await.map_err(refuse)?;
         Ok(Unlinked { wasm, code, engines })
     }
 
@@ -175,15 +178,16 @@ impl Sandbox {
     }
 
     async fn load_runtime(&self, language: Language, limits: &Limits) -> Result<Runtime, String> {
-        let path = runtime::find(language, &self.runtime_paths)?;
-        let source = Source::from(&path);
+        let (path, identity) = runtime::find(language, &self.runtime_paths)?;
+        let engines = self.engines(limits).map_err(|why| why.message().to_owned())?;
+        let (name, source) = (language.to_string(), Source::from(&path));
+        let read = self.compiler.run(move || source.bytes());
         let linked = async {
-            let (wasm, _) = self.read(&source).await?;
-            let Unlinked { code, engines, .. } = self.compile(&source, wasm, limits).await?;
-            let linked = self.compiler.run(move || Runtime::link(&code, engines)).await;
-            linked.map_err(|why| source.refuse(&why))
+            let engine = (engines.unpooled.engine(), engines.settings);
+            let code = self.compiler.native_code((&name, identity), read, engine, limits).await?;
+            self.compiler.run(move || Runtime::link(code, engines)).await
         };
-        linked.await.map_err(|error| format!("its runtime is unusable: {}", error.message()))
+        linked.await.map_err(|why| format!("its runtime is unusable: {}: {why}", path.display()))
     }
 
     fn engines(&self, limits: &Limits) -> Result<Arc<Engines>> {

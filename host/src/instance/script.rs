@@ -11,38 +11,13 @@ use serde::Deserialize;
 use super::Environment;
 use super::budget::Budget;
 use super::code::{Allocation, Code};
-use super::engine::Engines;
 use super::functions::{Functions, LOAD, ScriptFunction};
 use super::isolate::{Isolate, Progress};
-use super::linked::{Linked, deserialize, pre_instantiate};
-use crate::compile::{Compiled, Footprint, inspect};
 use crate::limits;
 
 /// Loading is not a call, so a timeout that is tight for calls must not prevent it.
 const LEAST_TIME_TO_LOAD: Duration = Duration::from_secs(2);
 const MAX_INTERRUPT_FLAGS: usize = 8;
-
-/// A language's runtime, linked once for all of a host's scripts.
-pub struct Runtime {
-    pub linked: Arc<Linked>,
-    pub footprint: Footprint,
-    pub engines: Arc<Engines>,
-}
-
-impl Runtime {
-    /// An error says what is wrong with the component.
-    pub fn link(compiled: &Compiled, engines: Arc<Engines>) -> Result<Self, String> {
-        let (code, footprint) = compiled.parts()?;
-        let engine = engines.rewindable.as_ref().map_err(Clone::clone)?;
-        let code = engine.shared.adopt(code).map_err(|why| format!("{why:#}"))?;
-        let component = deserialize(engine.linker.engine(), &code)?;
-        if !inspect::speaks_contract(&component)? {
-            return Err("it does not speak the guest contract".to_owned());
-        }
-        let linked = Linked::new(pre_instantiate(&engine.linker, &component, None)?, None)?;
-        Ok(Self { linked, footprint, engines })
-    }
-}
 
 /// What a runtime says once it has loaded a script. The script can have changed it.
 #[derive(Deserialize)]

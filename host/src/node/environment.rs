@@ -1,18 +1,27 @@
 //! The node, as a guest's isolates and the pool reach it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use isolatch_core::unstable::text::Escaped;
 use isolatch_core::unstable::{BoxFuture, Payload, RawHandle, new};
 use isolatch_core::{Handle, Result, Worker};
 use tracing::instrument::{Instrument, WithSubscriber};
 
+use super::NodeState;
 use super::guest::{AbandonOnDrop, GuestState, while_loaded};
 use super::object::NodeObject;
+use crate::config::Policy;
 use crate::instance::{Credentials, Environment, Isolate, IsolateState, MethodQueue};
 use crate::limits::Deadline;
 use crate::pool::WorkerRunner;
 use crate::workers::{Driver, Reference};
+
+impl GuestState {
+    /// For a script's top level, which runs before there is a guest that could be called.
+    pub fn while_loading(node: &Arc<NodeState>, policy: &Policy) -> Arc<Self> {
+        Self::new(node, policy, Weak::<NodeObject>::new(), false)
+    }
+}
 
 impl Environment for GuestState {
     fn credentials(&self) -> Arc<Credentials> {

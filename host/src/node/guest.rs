@@ -12,7 +12,6 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::NodeState;
 use super::authority::Authority;
 use super::channel::Allowance;
-use super::object::NodeObject;
 use crate::config::{Grants, Policy};
 use crate::instance::{Caller, Credentials, IsolateState};
 use crate::pool::RegisterWorker;
@@ -58,11 +57,6 @@ impl GuestState {
             spawns: Arc::new(Semaphore::new(policy.limits.spawns)),
             spawn_limit: policy.limits.spawns,
         })
-    }
-
-    /// For a script's top level, which runs before there is a guest that could be called.
-    pub fn while_loading(node: &Arc<NodeState>, policy: &Policy) -> Arc<Self> {
-        Self::new(node, policy, Weak::<NodeObject>::new(), false)
     }
 
     /// The guest that an isolate belongs to.

@@ -38,12 +38,13 @@ impl RewindEngine {
     /// Wasmtime cannot map its own images into the host's memories, so those are off here, and it
     /// refuses code that was compiled with them on. Yet that code works either way: it copies the
     /// data into any memory that has no image.
-    pub fn adopt(&self, code: &[u8]) -> Result<Vec<u8>> {
-        let Range { start, end } = find_label(code)?;
+    pub fn adopt(&self, mut code: Vec<u8>) -> Result<Vec<u8>> {
+        let Range { start, end } = find_label(&code)?;
         if end - start != self.label.len() {
             return Err(format_err!("the code is for an engine with other settings"));
         }
-        Ok([&code[..start], &self.label, &code[end..]].concat())
+        code[start..end].copy_from_slice(&self.label);
+        Ok(code)
     }
 }
 

@@ -13,6 +13,8 @@ use super::raw;
 
 /// The ranges that one scan can find. More room would make each scan slower.
 const RANGES_PER_SCAN: usize = 16;
+/// The same, once one scan has not been enough.
+const RANGES_PER_LATER_SCAN: usize = 256;
 const ENTRIES_PER_READ: usize = 512;
 
 const PRESENT: u64 = 1 << 63;
@@ -66,7 +68,10 @@ impl Pagemap {
         };
         while !rest.is_empty() {
             let reached = match self.method {
-                Method::Scan => self.scan(rest.clone(), &mut add)?,
+                Method::Scan if rest.start == base => {
+                    self.scan::<RANGES_PER_SCAN>(rest.clone(), &mut add)?
+                }
+                Method::Scan => self.scan::<RANGES_PER_LATER_SCAN>(rest.clone(), &mut add)?,
                 Method::Read => self.read(rest.clone(), &mut add)?,
             };
             if reached <= rest.start {
@@ -78,8 +83,12 @@ impl Pagemap {
     }
 
     /// Like [`read`](Self::read), it gives the address at which it stopped.
-    fn scan(&self, addresses: Range<usize>, add: impl FnMut(Range<usize>)) -> io::Result<usize> {
-        let mut found = [[0; 3]; RANGES_PER_SCAN];
+    fn scan<const RANGES: usize>(
+        &self,
+        addresses: Range<usize>,
+        add: impl FnMut(Range<usize>),
+    ) -> io::Result<usize> {
+        let mut found = [[0; 3]; RANGES];
         let reached = raw::scan(&self.file, addresses, &mut found)?;
         let found = found.into_iter().map(|[start, end, _]| start as usize..end as usize);
         found.take_while(|range| !range.is_empty()).for_each(add);

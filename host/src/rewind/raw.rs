@@ -22,6 +22,9 @@ use wasmtime::{LinearMemory, Memory, MemoryCreator, MemoryType, Store, ValRaw, b
 use super::{CANNOT_RESERVE, Taken};
 
 const READ_WRITE: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
+/// Wasmtime copies a guest's data into each new memory, only for an image to be mapped over that.
+/// With as much as CPython has, most of the time would go on faults.
+const HUGE_PAGES_FROM: usize = 16 << 20;
 const PRIVATE: MapFlags = MapFlags::PRIVATE.union(MapFlags::NORESERVE);
 
 /// Addresses that are unmapped with this.
@@ -144,6 +147,10 @@ impl HostMemories {
             _with_guards,
         });
         reservation.resize(size)?;
+        if size >= HUGE_PAGES_FROM {
+            // SAFETY: the range is within the reservation, and keeps its contents.
+            let _ = unsafe { mm::madvise(reservation.at(&(0..size)), size, Advice::LinuxHugepage) };
+        }
         self.0.lock().insert(base, Arc::downgrade(&reservation));
         Ok(Reserved(reservation))
     }

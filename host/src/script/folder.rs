@@ -9,7 +9,7 @@ use cap_std::fs::Dir;
 use isolatch_core::unstable::text::listing;
 
 use super::Language;
-use super::language::Definition;
+use super::definition::Definition;
 
 const MAX_BYTES: u64 = 1 << 30;
 const MAX_ENTRIES: usize = 200_000;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::build::{Build, Tool, ask, sources};
-use super::language::Definition;
+use super::definition::Definition;
 
 pub(super) static DEFINITION: Definition = Definition {
     name: "javascript",

@@ -5,6 +5,7 @@
 
 mod build;
 mod bundle;
+mod definition;
 mod folder;
 mod javascript;
 mod language;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use super::build::{Build, Tool, ask, sources};
-use super::language::Definition;
+use super::definition::Definition;
 
 pub(super) static DEFINITION: Definition = Definition {
     name: "python",
@@ -33,11 +33,13 @@ pub(super) static DEFINITION: Definition = Definition {
         "python/isolatch_runtime/inbox.py",
         "python/isolatch_runtime/interrupts.py",
         "python/isolatch_runtime/loop.py",
+        "python/isolatch_runtime/memory.py",
         "python/isolatch_runtime/output.py",
         "python/isolatch_runtime/parameters.py",
         "python/isolatch_runtime/script.py",
         "python/isolatch_runtime/snippets.py",
         "python/isolatch_runtime/stdlib.py",
+        "python/precompile.py",
         "python/requirements.txt",
     ],
     build,
@@ -65,13 +67,15 @@ fn build(build: &Build<'_>) -> Result<PathBuf, String> {
     let environment = build.folder.join("environment");
     std::fs::create_dir_all(environment.join("lib/python3/site-packages"))
         .map_err(|why| why.to_string())?;
-    let mut componentize = Command::new("python3");
-    componentize.args(["-I", "-c", COMPONENTIZE, "--wit-path", "../wit", "--world", "runtime"]);
-    componentize.args(["componentize", "app", "--output", "../python.wasm"]);
-    build.run(
-        "building CPython's component",
-        "python",
-        componentize.env("VIRTUAL_ENV", environment),
-    )?;
+    let steps = [
+        ("compiling the standard library", "precompile", "nothing"),
+        ("building CPython's component", "app", "runtime"),
+    ];
+    for (step, module, world) in steps {
+        let mut componentize = Command::new("python3");
+        componentize.args(["-I", "-c", COMPONENTIZE, "--wit-path", "../wit", "--world", world]);
+        componentize.args(["componentize", module, "--output", "../python.wasm"]);
+        build.run(step, "python", componentize.env("VIRTUAL_ENV", &environment))?;
+    }
     Ok(build.folder.join("python.wasm"))
 }

@@ -2,18 +2,24 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
 
 use super::Language;
 use super::build::{Build, PATIENCE};
 use crate::config::RuntimesConfig;
 
-/// The runtime's file. An error says that there is none, and what to do.
-pub fn find(language: Language, config: &RuntimesConfig) -> Result<PathBuf, String> {
+/// The runtime's file, and what tells that from any other without the time that reading it takes.
+/// An error says that there is none, and what to do.
+pub fn find(language: Language, config: &RuntimesConfig) -> Result<(PathBuf, Bytes), String> {
     let path = path(language, config)?;
-    if path.is_file() {
-        return Ok(path);
+    if let Some(file) = path.metadata().ok().filter(fs::Metadata::is_file) {
+        // Only what stays the same in a container's image.
+        let identity =
+            format!("{:?}", (&path, file.len(), file.mtime(), hash_of_sources(language)));
+        return Ok((path, identity.into()));
     }
     let (shown, command) = (path.display(), format!("`isolatch setup {language}`"));
     Err(match (language.definition().configured_runtime)(config) {
@@ -55,15 +61,18 @@ pub fn install(
 
 /// Unless the config names a file, it is named by its sources, so that each release finds its own.
 fn path(language: Language, config: &RuntimesConfig) -> Result<PathBuf, String> {
-    let definition = language.definition();
-    let path = (definition.configured_runtime)(config).clone().or_else(|| {
-        let mut hash = blake3::Hasher::new();
-        definition.sources.iter().for_each(|(_, text)| _ = hash.update(text.as_bytes()));
+    let path = (language.definition().configured_runtime)(config).clone().or_else(|| {
         let directory = config.directory.clone().or_else(default_directory)?;
-        Some(directory.join(format!("{language}-{:.16}.wasm", hash.finalize().to_hex())))
+        Some(directory.join(format!("{language}-{:.16}.wasm", hash_of_sources(language).to_hex())))
     });
     let path = path.ok_or("the user has no home directory: set `runtimes.directory`")?;
     std::path::absolute(path).map_err(|why| why.to_string())
+}
+
+fn hash_of_sources(language: Language) -> blake3::Hash {
+    let mut hash = blake3::Hasher::new();
+    language.definition().sources.iter().for_each(|(_, text)| _ = hash.update(text.as_bytes()));
+    hash.finalize()
 }
 
 fn default_directory() -> Option<PathBuf> {

@@ -57,9 +57,9 @@ export const exitStatus = () => Number(process.exitCode ?? 0) & 255;
  * @param {unknown[]} positional
  * @param {Named} named
  */
-export async function call(index, positional, named) {
+export function call(index, positional, named) {
   const target = functions[index];
-  return await target(...arrange(target, positional, named));
+  return target(...arrange(target, positional, named));
 }
 
 /**
@@ -68,7 +68,7 @@ export async function call(index, positional, named) {
  * @param {unknown[]} positional
  * @param {Named} named
  */
-export async function invoke(object, name, positional, named) {
+export function invoke(object, name, positional, named) {
   const methods = methodsOf(object);
   if (name === "$methods") {
     return methods.map((name) => ({ name, text: signatureOf(object[name]), identity: null }));
@@ -77,5 +77,5 @@ export async function invoke(object, name, positional, named) {
     const known = methods.map((it) => `\`${it}\``).join(", ") || "none";
     throw new Refusal("not-found", `there is no method \`${name}\`; the object has ${known}`);
   }
-  return await object[name](...arrange(object[name], positional, named));
+  return object[name](...arrange(object[name], positional, named));
 }

@@ -10,11 +10,11 @@ import { native } from "./native.js";
  * @param {unknown} output
  * @param {boolean} wantsValue
  */
-async function evaluateAs(file, code, inputs, output, wantsValue) {
+function evaluateAs(file, code, inputs, output, wantsValue) {
   if (output) native.sendOutputTo(resourceOf(output));
   Object.assign(globalThis, inputs);
-  const value = await (await native.evaluate(code, file)).value;
-  return wantsValue ? value : undefined;
+  const value = native.evaluate(code, file).then((ended) => ended.value);
+  return wantsValue ? value : value.then(() => undefined);
 }
 
 class Session {

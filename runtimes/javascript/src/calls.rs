@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use rquickjs::{Function, Promise};
+use rquickjs::Function;
 
 use crate::contract::wasi::clocks::monotonic_clock;
 use crate::contract::wasi::io::poll;
@@ -45,8 +45,8 @@ pub struct State {
 
 #[derive(Default)]
 pub struct Call {
-    /// Its function's result, while that has not settled.
-    pub promise: Option<Promise<'static>>,
+    /// What its function has returned, which may be a promise.
+    pub result: Option<Value>,
     /// Whether it is a script's top level, which is over only once nothing is left to do.
     pub is_top_level: bool,
     /// Where its printed output goes, if not to the guest's.

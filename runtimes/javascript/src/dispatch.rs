@@ -1,11 +1,11 @@
 //! Serves what the host enters the isolate with, and all that arrives until nothing is left to do.
 
 use rquickjs::promise::PromiseState;
-use rquickjs::{IntoJs, Result};
+use rquickjs::{IntoJs, Promise, Result};
 
 use crate::calls::{self, Awaited, Call, Timer};
 use crate::contract::wasi::clocks::monotonic_clock;
-use crate::engine::{Value, ctx, prelude};
+use crate::engine::{self, Value, ctx, prelude};
 use crate::types::{Entry, Message, Outcome, Payload};
 use crate::{decode, encode, errors, host, native};
 
@@ -128,14 +128,13 @@ fn take(message: Message) -> Result<()> {
     }
 }
 
-/// The prelude's function gives a promise, whether or not the script's does.
 fn begin(id: u64, is_top_level: bool, start: impl FnOnce() -> Result<Value>) -> Result<()> {
     calls::with(|state| {
         state.current = id;
         state.serving.insert(id, Call { is_top_level, ..Call::default() });
     });
-    let promise = start()?.into_promise();
-    calls::with(|state| state.serving.get_mut(&id).map(|call| call.promise = promise));
+    let result = Some(start()?);
+    calls::with(|state| state.serving.get_mut(&id).map(|call| call.result = result));
     Ok(())
 }
 
@@ -150,35 +149,38 @@ fn run_jobs() -> Option<Value> {
     first
 }
 
-/// Takes the calls whose promises have settled.
+/// Takes the calls whose results have settled.
 fn settled() -> Vec<(u64, Outcome)> {
     let calls: Vec<_> = calls::with(|state| {
         let has_work = state.has_work();
-        let is_over = |call: &Call| match call.promise.as_ref().map(|it| it.state()) {
-            Some(PromiseState::Resolved) => !(call.is_top_level && has_work),
-            Some(PromiseState::Rejected) => true,
-            _ => false,
-        };
-        let over = state.serving.iter().filter(|(_, call)| is_over(call));
-        over.filter_map(|(&id, call)| Some((id, call.is_top_level, call.promise.clone()?)))
-            .collect()
-    });
-    let outcome = |(id, is_top_level, promise): (u64, bool, rquickjs::Promise<'static>)| {
-        let is_program = is_top_level && calls::with(|state| state.rejections.is_some());
-        if is_top_level {
-            native::forget_seed();
-        }
-        let result = promise.result::<Value>()?;
-        let result =
-            result.and_then(|it| if is_program { prelude("exitStatus", ()) } else { Ok(it) });
-        match result.and_then(|value| encode::result(&value)) {
-            Ok(payload) => {
-                calls::with(|state| state.serving.remove(&id)).map(|_| (id, Ok(payload)))
+        let over = state.serving.iter().filter_map(|(&id, call)| {
+            let result = call.result.as_ref()?;
+            match result.as_promise().map_or(PromiseState::Resolved, Promise::state) {
+                PromiseState::Pending => None,
+                PromiseState::Resolved if call.is_top_level && has_work => None,
+                _ => Some((id, call.is_top_level, result.clone())),
             }
-            Err(error) => fail(id, errors::thrown(error)),
-        }
-    };
-    calls.into_iter().filter_map(outcome).collect()
+        });
+        over.collect()
+    });
+    calls
+        .into_iter()
+        .filter_map(|(id, is_top_level, result)| end(id, is_top_level, result))
+        .collect()
+}
+
+fn end(id: u64, is_top_level: bool, result: Value) -> Option<(u64, Outcome)> {
+    let mut result = result.as_promise().and_then(Promise::result).unwrap_or(Ok(result));
+    if is_top_level && calls::with(|state| state.rejections.is_some()) {
+        result = result.and_then(|_| prelude("exitStatus", ()));
+    } else if is_top_level && result.is_ok() {
+        native::forget_seed();
+        engine::collect_garbage();
+    }
+    match result.and_then(|value| encode::result(&value)) {
+        Ok(payload) => calls::with(|state| state.serving.remove(&id)).map(|_| (id, Ok(payload))),
+        Err(error) => fail(id, errors::thrown(error)),
+    }
 }
 
 /// An exception ends its call. One in a program, or with no call left, is printed.

@@ -42,12 +42,20 @@ const PRELUDE: [(&str, &str); 17] = prelude![
 ];
 
 thread_local! {
-    static CONTEXT: Ctx<'static> = new_context().expect("QuickJS cannot start");
+    static CONTEXT: &'static Context = Box::leak(new_context().expect("QuickJS cannot start").into());
     static MAIN: OnceCell<Object<'static>> = const { OnceCell::new() };
 }
 
 pub fn ctx() -> Ctx<'static> {
-    CONTEXT.with(Clone::clone)
+    // SAFETY: the context is never freed, and there is no other thread to lock out.
+    CONTEXT.with(|context| unsafe { Ctx::from_raw(context.as_raw()) })
+}
+
+/// For the end of a load. Were the next collection nearly due, every call would make it.
+pub fn collect_garbage() {
+    let runtime = CONTEXT.with(|context| context.runtime());
+    runtime.run_gc();
+    runtime.set_gc_threshold(2 * runtime.memory_usage().malloc_size as usize);
 }
 
 /// Calls an export of `prelude/main.js`.
@@ -56,7 +64,7 @@ pub fn prelude<R: FromJs<'static>>(name: &str, arguments: impl IntoArgs<'static>
     main.get::<_, Function>(name)?.call(arguments)
 }
 
-fn new_context() -> Result<Ctx<'static>> {
+fn new_context() -> Result<Context> {
     let runtime = Runtime::new()?;
     runtime.set_max_stack_size(STACK);
     runtime.set_loader(Modules, Modules);
@@ -64,9 +72,7 @@ fn new_context() -> Result<Ctx<'static>> {
     runtime.set_host_promise_rejection_tracker(Some(Box::new(|_, promise, reason, is_handled| {
         calls::note_rejection(keep(promise), keep(reason), is_handled);
     })));
-    let context = Box::leak(Box::new(Context::full(&runtime)?));
-    // SAFETY: the context is never freed, and there is no other thread to lock out.
-    Ok(unsafe { Ctx::from_raw(context.as_raw()) })
+    Context::full(&runtime)
 }
 
 /// Lets a value that a callback was given outlive that callback.

@@ -10,7 +10,19 @@ from typing import Any
 from componentize_py_types import Ok
 from wit_world.imports import host, types
 
-from . import calls, cbor, errors, handles, inbox, loop, output, parameters, script
+from . import (
+    calls,
+    cbor,
+    errors,
+    handles,
+    inbox,
+    loop,
+    memory,
+    output,
+    parameters,
+    script,
+    snippets,
+)
 from .calls import Call
 from .errors import Mismatch, Refusal
 
@@ -26,6 +38,7 @@ def _load(source: script.Script) -> dict[str, Any]:
     functions, description = script.load(source)
     _functions.extend(map(_Function, functions))
     _is_seeded = False
+    memory.settle()
     return description
 
 
@@ -176,3 +189,21 @@ def _signatures(target: object) -> list[dict[str, Any]]:
         {"name": name, "text": parameters.text_of(getattr(target, name)), "identity": None}
         for name in handles.methods(target)
     ]
+
+
+def rehearse() -> None:
+    """Runs the usual calls, at build time. CPython rewrites code as that gets hot, which it would
+    otherwise do anew in each instance.
+    """
+    global _is_seeded
+    _functions.append(_Function(snippets.eval))
+    inbox.objects[0] = snippets.Session()
+    code, inputs = "a = [b]\na", {"b": [1, -1000, 0.5, "text", None, {"key": True}]}
+    arguments = handles.pack_arguments((code, inputs, None, True), {})
+    listening = types.Listening(0, 0)
+    for _ in range(100):
+        _is_seeded = False
+        run(types.Entry_Call(types.FunctionCall(1, len(_functions) - 1, arguments, listening)))
+        run(types.Entry_Invoke(types.MethodCall(1, 0, "eval", None, arguments, listening)))
+    del _functions[-1], inbox.objects[0]
+    _is_seeded = False

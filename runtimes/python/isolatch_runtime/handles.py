@@ -99,7 +99,7 @@ def pack_result(value: Any) -> types.Payload:
     return packing.finish()
 
 
-def _pack_arguments(positional: tuple[Any, ...], named: dict[str, Any]) -> types.Payload:
+def pack_arguments(positional: tuple[Any, ...], named: dict[str, Any]) -> types.Payload:
     packing = _Packing()
     for number, value in enumerate(positional, 1):
         packing.add(value, f"argument {number}")
@@ -171,7 +171,7 @@ async def _call(
         if not future.done() and not future.get_loop().is_closed():
             future.set_result(outcome)
 
-    id = _start(target, name, _pack_arguments(positional, named))
+    id = _start(target, name, pack_arguments(positional, named))
     inbox.awaited[id] = settle
     try:
         outcome = await future
@@ -183,7 +183,7 @@ async def _call(
 def call_blocking(target: types.Handle, name: str, *positional: Any) -> Any:
     """Calls a method for code that cannot await."""
     outcomes: list[inbox.Outcome] = []
-    id = _start(target, name, _pack_arguments(positional, {}))
+    id = _start(target, name, pack_arguments(positional, {}))
     inbox.awaited[id] = outcomes.append
     try:
         while not outcomes:

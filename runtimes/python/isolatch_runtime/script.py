@@ -1,7 +1,6 @@
 """Runs a script's top level: as a module whose functions can be called, or as a program."""
 
 import atexit
-import gc
 import inspect
 import os
 import sys
@@ -50,7 +49,6 @@ def load(script: Script) -> tuple[list[Callable[..., Any]], dict[str, Any]]:
         }
         for name, function in functions.items()
     ]
-    gc.freeze()
     return list(functions.values()), {"functions": listed, "interrupt": interrupts.flags()}
 
 

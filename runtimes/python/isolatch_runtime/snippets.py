@@ -3,6 +3,7 @@
 import ast
 import builtins
 import sys
+from collections.abc import Awaitable
 from inspect import CO_COROUTINE
 from types import CodeType, ModuleType
 from typing import Any
@@ -10,10 +11,11 @@ from typing import Any
 from . import calls
 from .handles import Handle, handle
 
+_VALUE = "__value__"
 _FLAGS = ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
 
 
-class _Session:
+class Session:
     def __init__(self) -> None:
         # `dataclasses`, `pickle` and the like look for a class's module by its name.
         module = sys.modules["__main__"] = ModuleType("__main__")
@@ -30,12 +32,12 @@ class _Session:
 
 def eval(code: str, inputs: Any = None, output: Any = None, value: bool = True) -> Any:
     """Runs a snippet, and gives the value of its last expression."""
-    return _evaluate(code, "<snippet>", _Session()._variables, inputs, output, value)
+    return _evaluate(code, "<snippet>", Session()._variables, inputs, output, value)
 
 
 def session() -> object:
     """Gives an object whose `eval` keeps variables from one snippet to the next."""
-    return handle(_Session())
+    return handle(Session())
 
 
 def _evaluate(
@@ -49,46 +51,42 @@ def _evaluate(
     call = calls.current.get()
     if output is not None and call is not None:
         call.output = output._resource
-    parts = _compile(code, file)
+    compiled = _compile(code, file)
     if inputs:
         variables.update(inputs)
-    if (parts[0].co_flags | parts[-1].co_flags) & CO_COROUTINE:
-        return _evaluate_async(parts, variables, wants_value)
-    for part in parts:
-        value = builtins.eval(part, variables)
-    return value if wants_value else None
+    running = builtins.eval(compiled, variables)
+    if compiled.co_flags & CO_COROUTINE:
+        return _finish(running, variables, wants_value)
+    return _value(variables, wants_value)
 
 
-async def _evaluate_async(
-    parts: list[CodeType], variables: dict[str, Any], wants_value: bool
-) -> Any:
-    for part in parts:
-        value = builtins.eval(part, variables)
-        if part.co_flags & CO_COROUTINE:
-            value = await value
-    return value if wants_value else None
+async def _finish(running: Awaitable[None], variables: dict[str, Any], wants_value: bool) -> Any:
+    await running
+    return _value(variables, wants_value)
 
 
-def _compile(code: str, file: str) -> list[CodeType]:
-    """Its statements, and apart from them its last expression, if it ends with one.
+def _value(variables: dict[str, Any], is_wanted: bool) -> Any:
+    value = variables.pop(_VALUE, None)
+    return value if is_wanted else None
 
-    Most often that is the last line. If it and the lines before it each compile, no tree need be
-    built, which would take longer than all the rest.
+
+def _compile(code: str, file: str) -> CodeType:
+    """Compiles it so that its last expression, if it ends with one, is assigned to a variable.
+
+    Most often that is the last line. Then the text can be changed, where to build a tree would take
+    longer than all the rest. If the line is anything else, the changed text does not compile: not
+    even within a call, which takes only one `=`.
     """
     before, newline, last = code.rstrip().rpartition("\n")
-    if last[:1].strip() and "__future__" not in before:
+    if last[:1].strip() not in ("", "#") and "\r" not in code and not before.endswith("\\"):
         try:
-            padding = "\n" * before.count("\n") + newline
-            expression = compile(padding + last, file, "eval", _FLAGS, True)
-            if not before:
-                return [expression]
-            return [compile(before + newline, file, "exec", _FLAGS, True), expression]
+            changed = f"{before}{newline}{_VALUE}={_VALUE}=({last}\n)"
+            return compile(changed, file, "exec", _FLAGS, True)
         except SyntaxError:
             pass
     tree = ast.parse(code, file)
-    ending = tree.body[-1] if tree.body else None
-    if not isinstance(ending, ast.Expr):
-        return [compile(tree, file, "exec", _FLAGS, True)]
-    tree.body.pop()
-    statements = compile(tree, file, "exec", _FLAGS, True)
-    return [statements, compile(ast.Expression(ending.value), file, "eval", _FLAGS, True)]
+    if tree.body and isinstance(ending := tree.body[-1], ast.Expr):
+        tree.body[-1] = ast.copy_location(
+            ast.Assign([ast.Name(_VALUE, ast.Store())], ending.value), ending
+        )
+    return compile(ast.fix_missing_locations(tree), file, "exec", _FLAGS, True)

@@ -21,6 +21,8 @@ async fn a_snippet_has_inputs_and_top_level_await_and_gives_its_last_expression(
         (&python, "text = '''\nn'''\nlen(text)", Some(2)),
         (&python, "m = 1 + \\\nn", None),
         (&python, "if n:\n    n", None),
+        (&python, "n\r+1", Some(1)),
+        (&python, "dict(\nm=n)['m']", Some(2)),
         (&python, "def f(): return n\nf()\n# done", Some(2)),
         (&python, "import asyncio\nm = await asyncio.sleep(0, n)\nm", Some(2)),
         (&python, "import asyncio\nawait asyncio.sleep(0, n)", Some(2)),
