@@ -39,7 +39,7 @@ pub struct Parameters {
 impl Parameters {
     pub fn of(guest: &Guest, function: &Function) -> Self {
         match guest.language() {
-            Some(_) => script::parameters(function.signature()),
+            Some(_) => script::parameters(function.signature(), function.docs()),
             None => Self { list: signature::parameters(function.signature()), ..Self::default() },
         }
     }

@@ -60,7 +60,9 @@ fn as_text(Inspection { functions, imports, .. }: &Inspection) -> Vec<String> {
         lines.push(format!("  {}{}", function.name(), function.signature()));
         lines.extend(function.docs().lines().map(|line| format!("      {line}")));
     }
-    lines.extend([String::new(), "Imports:".to_owned()]);
+    if !imports.is_empty() {
+        lines.extend([String::new(), "Imports:".to_owned()]);
+    }
     for Import { name, is_provided, missing, .. } in imports {
         lines.push(format!("  {name} ({})", if *is_provided { "provided" } else { "missing" }));
         lines.extend(missing.iter().map(|it| format!("      {}{}", it.name(), it.signature())));

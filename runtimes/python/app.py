@@ -6,7 +6,7 @@ from wit_world import exports
 from wit_world.imports.types import Entry, Function, Manifest, Payload, Signature
 
 import isolatch  # noqa: F401  (scripts import it, when its file is no longer there)
-from isolatch_runtime import dispatch, http, interrupts, loop, memory, output, stdlib
+from isolatch_runtime import dispatch, http, interrupts, loop, memory, output, stdlib, wasi
 
 
 class Isolate(exports.Isolate):
@@ -21,7 +21,8 @@ class Isolate(exports.Isolate):
 loop.install()
 output.install()
 interrupts.install()
-stdlib.adapters["urllib.request"] = http.adapt
+wasi.install()
+stdlib.adapters.update({"urllib.request": http.adapt, "sqlite3.dbapi2": wasi.adapt_sqlite})
 sys.path.clear()
 sys.path_importer_cache.clear()
 sys.dont_write_bytecode = True

@@ -4,7 +4,7 @@ use isolatch::unstable::cbor::readings::{self, Reading};
 use isolatch::unstable::cbor::{Header, encode_header};
 use isolatch::unstable::text::cut;
 
-use super::number::Flaw;
+use super::number::{self, Flaw};
 use super::readings::{Readings, bytes};
 use super::signature::{Parameter, Type};
 use super::value::{
@@ -55,6 +55,7 @@ impl Encoder {
             Type::Any if value.json().is_some() && value.is_map() => {
                 self.map(value, &Type::Text, |_| ty, out)?
             }
+            Type::Any if matches!(value, Value::Cell(..)) => any_cell(value, out)?,
             Type::Any => value.write_untyped(out)?,
             Type::Text if let Some(text) = value.text() => write_text(&text, out),
             Type::Bool => match value.truth() {
@@ -172,6 +173,21 @@ impl Encoder {
         self.room = room.and_then(|room| room.checked_sub(out.len() - start));
         self.room.map(drop).ok_or_else(|| "its readings are too large".to_owned())
     }
+}
+
+/// A script takes whatever it is given, so a number or a truth value must not reach it as text.
+fn any_cell(cell: Value<'_>, out: &mut Vec<u8>) -> Result<(), String> {
+    let text = cell.written();
+    let has_own_marks = text.contains([',', '.']) && cell.float() != number::float(text);
+    match cell.float() {
+        Ok(_) if has_own_marks && let Ok(integer) = cell.integer() => write_integer(integer, out),
+        Ok(number) if has_own_marks => write_float(number, out),
+        Err(Flaw::Ambiguous) => refuse(cell, explain(Flaw::Ambiguous), out)?,
+        _ if text.eq_ignore_ascii_case("true") => write_truth(true, out),
+        _ if text.eq_ignore_ascii_case("false") => write_truth(false, out),
+        _ => cell.write_untyped(out)?,
+    }
+    Ok(())
 }
 
 /// The call would not know a cell's text, or why that is no number. It can refuse anything else.

@@ -115,9 +115,7 @@ impl Table<'_> {
                 matches!(parameter.ty.present(), Type::Text | Type::Unknown | Type::Any);
             let cell = Value::cell(if keeps_space { &text } else { text.trim() }, notation);
             // Only the guest knows whether it wants a number, so it is the one to refuse.
-            if matches!(parameter.ty.present(), Type::Unknown | Type::Any)
-                && cell.is_ambiguous_number()
-            {
+            if matches!(parameter.ty.present(), Type::Unknown) && cell.is_ambiguous_number() {
                 origin.advice = AMBIGUITY_ADVICE;
             }
             arguments.push_to_parameter(cell).map_err(|why| refuse(&why))?;

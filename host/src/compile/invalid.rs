@@ -20,7 +20,10 @@ pub fn check_header(bytes: &[u8]) -> Result<(), String> {
             .to_owned()),
         _ => {
             let start = bytes[..bytes.len().min(8)].escape_ascii();
-            Err(format!("it starts with \"{start}\", so it is not WebAssembly: {REBUILD}"))
+            Err(format!(
+                "it starts with \"{start}\", so it is not WebAssembly: {REBUILD}, or if it is a \
+                 script, end its name with `.py`, `.js` or `.mjs`"
+            ))
         }
     }
 }

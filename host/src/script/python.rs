@@ -9,7 +9,7 @@ use super::definition::Definition;
 pub(super) static DEFINITION: Definition = Definition {
     name: "python",
     extensions: &["py"],
-    main_files: &["main.py", "__main__.py", "__init__.py"],
+    main_files: &["main.py", "__init__.py", "__main__.py"],
     belongs: |path, in_package| {
         path.ends_with(".py")
             || path.contains(".dist-info/")
@@ -34,11 +34,13 @@ pub(super) static DEFINITION: Definition = Definition {
         "python/isolatch_runtime/interrupts.py",
         "python/isolatch_runtime/loop.py",
         "python/isolatch_runtime/memory.py",
+        "python/isolatch_runtime/modules.py",
         "python/isolatch_runtime/output.py",
         "python/isolatch_runtime/parameters.py",
         "python/isolatch_runtime/script.py",
         "python/isolatch_runtime/snippets.py",
         "python/isolatch_runtime/stdlib.py",
+        "python/isolatch_runtime/wasi.py",
         "python/precompile.py",
         "python/requirements.txt",
     ],

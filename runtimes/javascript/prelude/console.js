@@ -44,11 +44,22 @@ const printer =
 const [log, error] = [printer(1), printer(2)];
 const now = () => Reflect.get(globalThis, "performance").now();
 
+/** @param {unknown[]} values */
+function group(...values) {
+  if (values.length > 0) log(...values);
+  indent += "  ";
+}
+
+/** @type {(label?: string, ...values: unknown[]) => void} */
+const timeLog = (label = "default", ...values) =>
+  log("%s: %sms", label, (now() - starts.get(label)).toFixed(3), ...values);
+
 export const console = {
   log,
   info: log,
   debug: log,
   table: log,
+  dirxml: log,
   error,
   warn: error,
   trace: error,
@@ -61,13 +72,13 @@ export const console = {
     log(`${label}: ${counts.set(label, (counts.get(label) ?? 0) + 1).get(label)}`);
   },
   countReset: (label = "default") => void counts.delete(label),
-  group(/** @type {unknown[]} */ ...values) {
-    if (values.length > 0) log(...values);
-    indent += "  ";
-  },
+  group,
+  groupCollapsed: group,
   groupEnd() {
     indent = indent.slice(2);
   },
   time: (label = "default") => void starts.set(label, now()),
-  timeEnd: (label = "default") => log(`${label}: ${(now() - starts.get(label)).toFixed(3)}ms`),
+  timeLog,
+  timeEnd: timeLog,
+  clear() {},
 };

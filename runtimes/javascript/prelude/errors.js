@@ -3,6 +3,9 @@
 import { inspect, ownFrames } from "./inspect.js";
 import { native, toText } from "./native.js";
 
+const SIGNS_OF_COMMONJS =
+  /^(module|exports) is not defined|^Could not find export 'default' in module 'node_modules/;
+
 /** @type {WeakMap<object, import('./native.js').Opaque>} */
 const originals = new WeakMap();
 
@@ -59,9 +62,10 @@ export function describeError(thrown) {
     kind === "out-of-memory"
       ? "the script needed more than `limits.memory`"
       : toText(thrown.message);
+  const hint = SIGNS_OF_COMMONJS.test(message) ? " (only ES modules load, and not CommonJS)" : "";
   return {
     kind,
-    message: message ? `${type}: ${message}` : type,
+    message: message ? `${type}: ${message}${hint}` : type,
     value: kind === "app" ? { type, message } : undefined,
     original: originals.get(thrown),
     frames,

@@ -65,6 +65,10 @@ export class Headers {
   [Symbol.iterator]() {
     return this.entries();
   }
+
+  get [Symbol.toStringTag]() {
+    return "Headers";
+  }
 }
 
 export class Response {
@@ -82,6 +86,14 @@ export class Response {
     this.statusText = statusText;
     this.ok = status >= 200 && status < 300;
     this.headers = new Headers(headers);
+  }
+
+  /** @type {(value: unknown, options?: object) => Response} */
+  static json(value, options) {
+    const response = new Response(JSON.stringify(value), options);
+    if (!response.headers.has("content-type"))
+      response.headers.set("content-type", "application/json");
+    return response;
   }
 
   clone() {

@@ -3,7 +3,11 @@
 import { TextDecoder, toBytes } from "./encoding.js";
 import { native, toText } from "./native.js";
 
-/** @typedef {string | { encoding?: string } | null | undefined} Encoding */
+/** @typedef {string | { encoding?: string, flag?: string } | null | undefined} Options */
+
+/** @param {Options} options */
+const spelledOut = (options) =>
+  typeof options === "string" ? { encoding: options } : (options ?? {});
 
 /** Bytes whose `toString` gives their text, as scripts expect of Node's `Buffer`. */
 export class Bytes extends Uint8Array {
@@ -24,27 +28,57 @@ function wholeStdin() {
   return whole;
 }
 
-/** @type {(path: unknown, data: unknown, appends: boolean) => void} */
-function write(path, data, appends) {
-  if (path === 1 || path === 2) native.write(path, toBytes(data));
-  else native.writeFile(toText(path), toBytes(data), appends);
+/** @type {(data: unknown, encoding: string) => Uint8Array} */
+function encode(data, encoding) {
+  if (ArrayBuffer.isView(data)) return toBytes(data);
+  if (typeof data !== "string") throw new TypeError("it writes a string or bytes");
+  if (encoding === "hex") return Uint8Array.fromHex(data);
+  if (encoding === "base64") return Uint8Array.fromBase64(data);
+  if (/^utf-?8$/i.test(encoding)) return toBytes(data);
+  throw new TypeError(`it cannot write the encoding '${encoding}'`);
 }
 
+/** @param {string} usualFlag */
+const writer =
+  (usualFlag) =>
+  (/** @type {unknown} */ path, /** @type {unknown} */ data, /** @type {Options} */ options) => {
+    const { encoding, flag = usualFlag } = spelledOut(options);
+    if (!/^[wa]x?\+?$/.test(flag)) throw new TypeError(`it cannot write with the flag '${flag}'`);
+    const bytes = encode(data, encoding ?? "utf-8");
+    if (path === 1 || path === 2) native.write(path, bytes);
+    else native.writeFile(toText(path), bytes, flag[0] === "a", flag[1] === "x");
+  };
+
+/**
+ * @param {unknown} path
+ * @returns {any[]}
+ */
+function readdir(path, { withFileTypes = false, recursive = false } = {}) {
+  const entries = native.listFolder(toText(path)).sort(([one], [other]) => (one < other ? -1 : 1));
+  return entries.flatMap(([name, isFolder]) => {
+    const options = { withFileTypes, recursive };
+    const inside = recursive && isFolder ? readdir(`${path}/${name}`, options) : [];
+    return withFileTypes
+      ? [{ name, parentPath: path, ...kind(isFolder) }, ...inside]
+      : [name, ...inside.map((it) => `${name}/${it}`)];
+  });
+}
+
+/** @param {boolean} isFolder */
+const kind = (isFolder) => ({ isDirectory: () => isFolder, isFile: () => !isFolder });
+
 const operations = {
-  /** @type {(path: unknown, options?: Encoding) => string | Bytes} */
+  /** @type {(path: unknown, options?: Options) => string | Bytes} */
   readFile(path, options) {
     const bytes = new Bytes(
       path === 0 || path === "/dev/stdin" ? wholeStdin() : native.readFile(toText(path)),
     );
-    const encoding = typeof options === "string" ? options : options?.encoding;
+    const { encoding } = spelledOut(options);
     return encoding ? bytes.toString(encoding) : bytes;
   },
-  /** @type {(path: unknown, data: unknown) => void} */
-  writeFile: (path, data) => write(path, data, false),
-  /** @type {(path: unknown, data: unknown) => void} */
-  appendFile: (path, data) => write(path, data, true),
-  /** @param {unknown} path */
-  readdir: (path) => native.listFolder(toText(path)).sort(),
+  writeFile: writer("w"),
+  appendFile: writer("a"),
+  readdir,
   /** @param {unknown} path */
   mkdir: (path, { recursive = false } = {}) => native.makeFolder(toText(path), recursive),
   /** @param {unknown} path */
@@ -58,13 +92,7 @@ const operations = {
   /** @param {unknown} path */
   stat(path) {
     const [isFolder, size, mtimeMs] = native.stat(toText(path));
-    return {
-      size,
-      mtimeMs,
-      mtime: new Date(mtimeMs),
-      isDirectory: () => isFolder,
-      isFile: () => !isFolder,
-    };
+    return { size, mtimeMs, mtime: new Date(mtimeMs), ...kind(isFolder) };
   },
 };
 
@@ -77,16 +105,26 @@ function existsSync(path) {
   }
 }
 
-/** @type {[string, Function][]} */
+/** @param {Function} operation */
+const promising =
+  (operation) =>
+  async (/** @type {unknown[]} */ ...args) =>
+    operation(...args);
+
+/** @param {Function} operation */
+const callingBack =
+  (operation) =>
+  (/** @type {any[]} */ ...args) => {
+    const callback = args.pop();
+    if (typeof callback !== "function") throw new TypeError("its last argument is a callback");
+    promising(operation)(...args).then((value) => callback(null, value), callback);
+  };
+
 const all = Object.entries(operations);
 
 export const fs = {
+  ...Object.fromEntries(all.map(([name, operation]) => [name, callingBack(operation)])),
   ...Object.fromEntries(all.map(([name, operation]) => [`${name}Sync`, operation])),
   existsSync,
-  promises: Object.fromEntries(
-    all.map(([name, operation]) => [
-      name,
-      async (/** @type {unknown[]} */ ...args) => operation(...args),
-    ]),
-  ),
+  promises: Object.fromEntries(all.map(([name, operation]) => [name, promising(operation)])),
 };

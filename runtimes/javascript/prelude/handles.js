@@ -99,9 +99,8 @@ export function formOf(value) {
   if (value instanceof Map) return ["entries", [...value]];
   if (typeof value.toJSON === "function") {
     const json = value.toJSON();
-    if (typeof json === "string") return ["text", json];
-    if (json && typeof json === "object")
-      return Array.isArray(json) ? ["list", json] : ["fields", json];
+    if (Object(json) !== json) return ["primitive", json];
+    return [Array.isArray(json) ? "list" : "fields", json];
   }
   const type = Object.prototype.toString.call(value).slice(8, -1);
   if (type === "Object") return methodsOf(value).length > 0 ? ["object", value] : ["fields", value];

@@ -45,15 +45,15 @@ export function inspect(value, above = []) {
   if (above.includes(value)) return "[Circular]";
   if (resourceOf(value) || value instanceof RegExp) return `${value}`;
   if (value instanceof Date) return value.toJSON() ?? "Invalid Date";
-  if (value instanceof Error) return [`${value}`, ...ownFrames(value)].join("\n    at ");
 
-  const name = value.constructor?.name ?? "[Object: null prototype]";
+  const name = value.constructor?.name || value[Symbol.toStringTag] || "[Object: null prototype]";
   if (above.length > MAX_DEPTH) return `[${name}]`;
   const inner = (/** @type {unknown} */ it) => inspect(it, [...above, value]);
   if (Array.isArray(value)) return enclose("[", value, inner, "]");
   if (value instanceof Set) return enclose(`Set(${value.size}) {`, [...value], inner, "}");
-  if (value instanceof Map) {
-    return enclose(`Map(${value.size}) {`, [...value], (pair) => pair.map(inner).join(" => "), "}");
+  if (value instanceof Map || value[Symbol.toStringTag] === "Headers") {
+    const pairs = [...value];
+    return enclose(`${name}(${pairs.length}) {`, pairs, (it) => it.map(inner).join(" => "), "}");
   }
   if (ArrayBuffer.isView(value) && !(value instanceof DataView)) {
     const items = /** @type {Uint8Array} */ (value);
@@ -62,6 +62,13 @@ export function inspect(value, above = []) {
   if (/^URL/.test(value[Symbol.toStringTag])) return `${name} { ${quote(`${value}`)} }`;
   const field = (/** @type {string} */ key) =>
     `${/^[A-Za-z_$][\w$]*$/.test(key) ? key : quote(key)}: ${inner(value[key])}`;
+  if (value instanceof Error) {
+    const keys = Object.getOwnPropertyNames(value).filter(
+      (it) => !/^(stack|message|name)$/.test(it),
+    );
+    const summary = [`${value}`, ...ownFrames(value)].join("\n    at ");
+    return keys.length > 0 ? `${summary} ${enclose("{", keys, field, "}")}` : summary;
+  }
   return enclose(name === "Object" ? "{" : `${name} {`, Object.keys(value), field, "}");
 }
 

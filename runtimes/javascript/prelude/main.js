@@ -47,6 +47,8 @@ export async function load([script], interruptFlag) {
 
 /** @param {[Script]} args */
 export async function run([script]) {
+  // A program compares this with `import.meta.url`, to tell that it is not imported.
+  process.argv[1] = `/script/${script.main}`;
   await start(script);
 }
 

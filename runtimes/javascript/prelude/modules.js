@@ -2,7 +2,8 @@
 
 import { TextDecoder } from "./encoding.js";
 
-const CONDITIONS = ["import", "module", "default"];
+// This is nearer to a web worker than to Node.
+const CONDITIONS = ["worker", "browser", "import", "module", "default"];
 
 /** @type {Map<string, Uint8Array>} */
 let files = new Map();
@@ -114,7 +115,7 @@ export function resolve(name, importer) {
   const found = isRooted || isRelative ? fileAt(path) : inPackage(name, importer);
   if (found) return found;
   const isAlone = files.size === 1 && !name.startsWith("node:") && !importer.startsWith("<");
-  const hint = isAlone ? "; to import the files beside a script, load its folder" : "";
+  const hint = isAlone ? " (to import the files beside a script, load its folder)" : "";
   throw new ReferenceError(`there is no module '${name}', which ${importer} imports${hint}`);
 }
 

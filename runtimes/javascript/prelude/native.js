@@ -18,8 +18,8 @@
  * @property {() => [string, string][]} environment
  * @property {() => Uint8Array} readStdin
  * @property {(path: string) => Uint8Array} readFile
- * @property {(path: string, data: Uint8Array, appends: boolean) => void} writeFile
- * @property {(path: string) => string[]} listFolder
+ * @property {(path: string, data: Uint8Array, appends: boolean, isNew: boolean) => void} writeFile
+ * @property {(path: string) => [string, boolean][]} listFolder
  * @property {(path: string, withParents: boolean) => void} makeFolder
  * @property {(path: string, withContents: boolean) => void} remove
  * @property {(from: string, to: string) => void} rename

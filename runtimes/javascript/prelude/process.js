@@ -65,8 +65,10 @@ export function createInterface() {
 /** @param {number} fd */
 const writable = (fd) => ({
   fd,
-  write(/** @type {unknown} */ data) {
+  write(/** @type {unknown} */ data, /** @type {unknown[]} */ ...rest) {
     native.write(fd, data instanceof Uint8Array ? data : toText(data));
+    const callback = rest.at(-1);
+    if (typeof callback === "function") process.nextTick(callback);
     return true;
   },
 });

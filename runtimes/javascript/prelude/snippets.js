@@ -13,8 +13,30 @@ import { native } from "./native.js";
 function evaluateAs(file, code, inputs, output, wantsValue) {
   if (output) native.sendOutputTo(resourceOf(output));
   Object.assign(globalThis, inputs);
-  const value = native.evaluate(code, file).then((ended) => ended.value);
+  const value = start(code, file).then((ended) => ended.value);
   return wantsValue ? value : value.then(() => undefined);
+}
+
+/**
+ * Throws only what compiling does, before any of the code has run.
+ * @param {string} code
+ * @param {string} file
+ */
+function start(code, file) {
+  if (code.trimStart()[0] === "{") {
+    try {
+      return native.evaluate(`(${code}\n)`, file);
+    } catch {
+      // It begins with a block, and is no object.
+    }
+  }
+  try {
+    return native.evaluate(code, file);
+  } catch (error) {
+    if (error instanceof SyntaxError && /^import[ {*]/m.test(code))
+      error.message += " (a snippet is no module, so it imports with `await import(…)`)";
+    throw error;
+  }
 }
 
 class Session {

@@ -38,8 +38,9 @@ pub struct State {
     /// The script's objects to which there are handles.
     pub objects: BTreeMap<u64, Value>,
     pub objects_made: u64,
-    /// In a program, each rejected promise that has no handler, with its reason.
-    pub rejections: Option<Vec<(Value, Value)>>,
+    /// Each rejected promise that has no handler, with its reason.
+    pub rejections: Vec<(Value, Value)>,
+    pub is_program: bool,
     pub exit_status: Option<u8>,
 }
 
@@ -170,11 +171,11 @@ pub fn must_stop() -> bool {
 }
 
 pub fn note_rejection(promise: Value, reason: Value, is_handled: bool) {
-    with(|state| match &mut state.rejections {
-        Some(all) if is_handled => {
+    with(|State { rejections: all, .. }| {
+        if is_handled {
             all.iter().rposition(|(other, _)| *other == promise).map(|at| all.remove(at));
+        } else {
+            all.push((promise, reason));
         }
-        Some(all) => all.push((promise, reason)),
-        None => {}
     });
 }

@@ -58,8 +58,7 @@ fn step() -> Option<Vec<(u64, Outcome)>> {
             callback.call(())
         }
     };
-    let thrown = done.err().map(errors::thrown).or(run_jobs());
-    let thrown = thrown.or_else(|| calls::with(|it| Some(it.rejections.as_mut()?.pop()?.1)));
+    let thrown = done.err().map(errors::thrown).or(run_jobs()).or(unhandled_rejection());
     let (current, is_stopping, status) =
         calls::with(|it| (it.current, it.is_stopping, it.exit_status));
     if let Some(status) = status {
@@ -98,7 +97,7 @@ fn take(message: Message) -> Result<()> {
             match call.function {
                 LOAD => prelude("load", (positional, calls::INTERRUPT.as_ptr() as usize)),
                 RUN_PROGRAM => {
-                    calls::with(|state| state.rejections = Some(Vec::new()));
+                    calls::with(|state| state.is_program = true);
                     prelude("run", (positional,))
                 }
                 own => prelude("call", (own - RUN_PROGRAM - 1, positional, named)),
@@ -149,6 +148,23 @@ fn run_jobs() -> Option<Value> {
     first
 }
 
+/// One ends a program, as in Node. Elsewhere it is printed, unless a call has failed and says why.
+fn unhandled_rejection() -> Option<Value> {
+    let (rejections, is_program, is_explained) = calls::with(|state| {
+        let mut promises = state.serving.values().filter_map(|it| it.result.as_ref()?.as_promise());
+        let has_failed = promises.any(|it| it.state() == PromiseState::Rejected);
+        (std::mem::take(&mut state.rejections), state.is_program, has_failed || state.is_stopping)
+    });
+    let mut reasons = rejections.into_iter().map(|(_, reason)| reason);
+    if is_program {
+        return reasons.next();
+    }
+    for reason in reasons.filter(|_| !is_explained) {
+        let _ = prelude::<()>("reportUncaught", (reason,)).map_err(errors::thrown);
+    }
+    None
+}
+
 /// Takes the calls whose results have settled.
 fn settled() -> Vec<(u64, Outcome)> {
     let calls: Vec<_> = calls::with(|state| {
@@ -171,7 +187,7 @@ fn settled() -> Vec<(u64, Outcome)> {
 
 fn end(id: u64, is_top_level: bool, result: Value) -> Option<(u64, Outcome)> {
     let mut result = result.as_promise().and_then(Promise::result).unwrap_or(Ok(result));
-    if is_top_level && calls::with(|state| state.rejections.is_some()) {
+    if is_top_level && calls::with(|state| state.is_program) {
         result = result.and_then(|_| prelude("exitStatus", ()));
     } else if is_top_level && result.is_ok() {
         native::forget_seed();
@@ -186,7 +202,7 @@ fn end(id: u64, is_top_level: bool, result: Value) -> Option<(u64, Outcome)> {
 /// An exception ends its call. One in a program, or with no call left, is printed.
 fn fail(id: u64, thrown: Value) -> Option<(u64, Outcome)> {
     let error = errors::describe(&thrown);
-    let (call, is_program) = calls::with(|it| (it.serving.remove(&id), it.rejections.is_some()));
+    let (call, is_program) = calls::with(|it| (it.serving.remove(&id), it.is_program));
     if call.is_none() || is_program && error.kind == "app" {
         let _ = prelude::<()>("reportUncaught", (thrown,));
         return is_program.then(|| (id, exit(1)));

@@ -154,7 +154,7 @@ impl Writer {
             }
             "bytes" => self.string(Header::Bytes, &bytes(&inner.get()?)),
             "positive" | "negative" => self.big_integer(form == "negative", &bytes(&inner.get()?)),
-            "text" => self.string(Header::Text, inner.get::<String>()?.as_bytes()),
+            "primitive" => self.value(&inner)?,
             "list" => self.list(&inner.get()?)?,
             "handle" if let Some(handle) = Opaque::handle(&inner) => {
                 self.attach(Attachment::Handle(handle))

@@ -55,16 +55,18 @@ fn read_stdin() -> Result<Bytes> {
     Bytes::new_copy(ctx(), &chunk[..length])
 }
 
-fn write(path: String, data: Bytes, appends: bool) -> Result<()> {
-    let file =
-        File::options().create(true).write(true).append(appends).truncate(!appends).open(&path);
-    at(&path, file.and_then(|mut file| file.write_all(&bytes(&data))))
+fn write(path: String, data: Bytes, appends: bool, is_new: bool) -> Result<()> {
+    let mut options = File::options();
+    options.create(true).create_new(is_new).write(true).append(appends).truncate(!appends);
+    at(&path, options.open(&path).and_then(|mut file| file.write_all(&bytes(&data))))
 }
 
-fn list(path: String) -> Result<Vec<String>> {
-    let name =
-        |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().to_string_lossy().into_owned());
-    at(&path, fs::read_dir(&path).and_then(|entries| entries.map(name).collect()))
+/// Each entry's name, and whether it is a folder.
+fn list(path: String) -> Result<Vec<List<(String, bool)>>> {
+    let describe = |entry: fs::DirEntry| {
+        Ok(List((entry.file_name().to_string_lossy().into_owned(), entry.file_type()?.is_dir())))
+    };
+    at(&path, fs::read_dir(&path).and_then(|all| all.map(|entry| describe(entry?)).collect()))
 }
 
 fn make_folder(path: String, with_parents: bool) -> Result<()> {

@@ -92,7 +92,7 @@ fn evaluate(code: String, file: String) -> Result<Value> {
 }
 
 fn exit(status: i32) -> Result<()> {
-    if calls::with(|state| state.rejections.is_none()) {
+    if calls::with(|state| !state.is_program) {
         let message = format!("process.exit({status}) was called, outside a program");
         return Err(Exception::throw_message(&ctx(), &message));
     }

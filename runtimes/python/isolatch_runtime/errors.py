@@ -1,6 +1,7 @@
 """Exceptions as the contract's errors, and back."""
 
 import dataclasses
+import itertools
 from asyncio import CancelledError
 from typing import Any, Self
 
@@ -124,7 +125,12 @@ def _frames(exception: BaseException) -> list[tuple[str, int, str]]:
 
 
 def _lines(frames: list[tuple[str, int, str]]) -> list[str]:
-    return [f'File "{file}", line {line}, in {name}' for file, line, name in frames[:MAX_FRAMES]]
+    lines = []
+    for (file, line, name), repeats in itertools.groupby(frames):
+        count = len(list(repeats))
+        times = f" ({count} times)" if count > 1 else ""
+        lines.append(f'File "{file}", line {line}, in {name}{times}')
+    return lines[:MAX_FRAMES]
 
 
 def _causes(exception: BaseException) -> list[BaseException]:

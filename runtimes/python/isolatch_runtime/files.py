@@ -1,119 +1,137 @@
-"""A script's own files, which come in a call: importing them, and reading its packages' data."""
+"""A script's own files, which come in a call, as a read-only folder that `open` and `os` see."""
 
 import builtins
 import io
 import os
-import sys
-from collections.abc import Iterator, Sequence
-from functools import cached_property
-from importlib.machinery import ModuleSpec
-from importlib.util import decode_source
-from types import CodeType, ModuleType, SimpleNamespace
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    import zipfile
-    from importlib.metadata import Distribution
+import stat
+import tokenize
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 # Where `__file__` says that they are.
 ROOT = "/script"
+
+_ONLY_IN_PACKAGES = "a script has only the data files of a folder that has an `__init__.py`"
 
 
 class Files:
     def __init__(self, contents: dict[str, bytes]) -> None:
         self.contents = contents
-        self.folders = {path[:end] for path in contents for end in _slashes(path)}
+        # The names in each folder.
+        self.folders: dict[str, set[str]] = {}
+        for path in contents:
+            while path:
+                path, _, name = path.rpartition("/")
+                self.folders.setdefault(path, set()).add(name)
 
     def install(self) -> None:
-        sys.meta_path.insert(2, self)
-        sys.path.append(ROOT)
-        if any(not path.endswith(".py") for path in self.contents):
-            builtins.open = io.open = self.open
+        builtins.open = io.open = self._in_front(io.open, self._open)
+        vars(tokenize)["_builtin_open"] = io.open
+        os.stat = self._in_front(os.stat, self._stat)
+        os.lstat = self._in_front(os.lstat, self._stat)
+        os.listdir = self._in_front(os.listdir, self._list)
+        os.scandir = self._in_front(os.scandir, self._scan)
 
-    def spec(self, name: str, path: str) -> ModuleSpec:
-        spec = ModuleSpec(name, _Loader(self, path), origin=f"{ROOT}/{path}")  # type: ignore[arg-type]
-        spec.has_location = True
-        if os.path.basename(path) == "__init__.py":
-            spec.submodule_search_locations = [os.path.dirname(f"{ROOT}/{path}")]
-        return spec
+    def _in_front(self, real: Callable[..., Any], own: Callable[..., Any]) -> Any:
+        """A function that is `own` for these files, and `real` for any other."""
 
-    def find_spec(
-        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
-        for folder in sys.path if path is None else path:
-            stem = _relative(f"{folder}/{name.rpartition('.')[2]}")
-            for file in (f"{stem}/__init__.py", f"{stem}.py"):
-                if stem is not None and file in self.contents:
-                    return self.spec(name, file)
-            if stem in self.folders and name not in sys.stdlib_module_names:
-                namespace = ModuleSpec(name, None)
-                namespace.submodule_search_locations = [f"{ROOT}/{stem}"]
-                return namespace
-        return None
+        def either(*positional: Any, **named: Any) -> Any:
+            path = relative(positional[0]) if positional else None
+            if path in self.contents or path in self.folders:
+                return own(path, *positional[1:], **named)
+            try:
+                return real(*positional, **named)
+            except FileNotFoundError as missing:
+                if path is not None:
+                    missing.strerror = f"{missing.strerror} ({_ONLY_IN_PACKAGES})"
+                raise
 
-    def open(self, file: Any, mode: str = "r", *positional: Any, **named: Any) -> Any:
-        path = _relative(os.fsdecode(file)) if isinstance(file, (str, os.PathLike)) else None
-        if path not in self.contents or mode.strip("rtb"):
-            return _open(file, mode, *positional, **named)
+        # Like the real one, it must not become a method where a class holds it.
+        return staticmethod(either)
+
+    def _open(
+        self,
+        path: str,
+        mode: str = "r",
+        buffering: int = -1,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+        **others: Any,
+    ) -> Any:
+        if path in self.folders:
+            raise IsADirectoryError(f"{ROOT}/{path} is a folder")
+        if mode.strip("rtb"):
+            raise PermissionError(
+                f"{ROOT}/{path} is one of the script's files, which are read-only"
+            )
         stream = io.BytesIO(self.contents[path])
-        options = (named.get("encoding") or "utf-8", named.get("errors"), named.get("newline"))
-        return stream if "b" in mode else io.TextIOWrapper(stream, *options)
+        stream.name = f"{ROOT}/{path}"
+        if "b" in mode:
+            return stream
+        return io.TextIOWrapper(stream, encoding or "utf-8", errors, newline)
 
-    @cached_property
-    def tree(self) -> zipfile.Path:
-        """All of them, in the form that `importlib` can walk."""
-        import zipfile
+    def _stat(self, path: str, **others: Any) -> os.stat_result:
+        mode = stat.S_IFDIR | 0o555 if path in self.folders else stat.S_IFREG | 0o444
+        size = len(self.contents.get(path, b""))
+        return os.stat_result((mode, hash(path), 0, 1, 0, 0, size, 0, 0, 0))
 
-        archive = zipfile.ZipFile(io.BytesIO(), "w")
-        for path, content in self.contents.items():
-            archive.writestr(zipfile.ZipInfo(path), content)
-        return zipfile.Path(archive)
+    def _list(self, path: str) -> list[str]:
+        if path not in self.folders:
+            raise NotADirectoryError(f"{ROOT}/{path} is a file")
+        return sorted(self.folders[path])
 
-    def find_distributions(self, context: Any = None) -> Iterator[Distribution]:
-        from importlib.metadata import PathDistribution
-
-        wanted = _normal(getattr(context, "name", None) or "")
-        for folder in self.folders:
-            if folder.endswith(".dist-info") and wanted in ("", _normal(folder.split("-")[0])):
-                yield PathDistribution(self.tree / folder)
+    def _scan(self, path: str) -> Iterator[_Entry]:
+        return _Scan([_Entry(os.path.join(ROOT, path), name) for name in self._list(path)])
 
 
-class _Loader:
-    def __init__(self, files: Files, path: str) -> None:
-        self.files = files
-        self.path = path
+class _Entry:
+    """What `os.scandir` gives."""
 
-    def create_module(self, spec: ModuleSpec) -> None:
+    def __init__(self, folder: str, name: str) -> None:
+        self.name = name
+        self.path = os.path.join(folder, name)
+
+    def __fspath__(self) -> str:
+        return self.path
+
+    def stat(self, *, follow_symlinks: bool = True) -> os.stat_result:
+        return os.stat(self.path)
+
+    def is_dir(self, *, follow_symlinks: bool = True) -> bool:
+        return os.path.isdir(self.path)
+
+    def is_file(self, *, follow_symlinks: bool = True) -> bool:
+        return os.path.isfile(self.path)
+
+    def is_symlink(self) -> bool:
+        return False
+
+    is_junction = is_symlink
+
+
+class _Scan:
+    def __init__(self, entries: list[_Entry]) -> None:
+        self._entries = iter(entries)
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> _Entry:
+        return next(self._entries)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        pass
+
+    close = __exit__
+
+
+def relative(path: Any) -> str | None:
+    """A path within the script's folder, from there. Gives `None` for anything else."""
+    if not isinstance(path, (str, os.PathLike)):
         return None
-
-    def get_code(self, name: str) -> CodeType:
-        return compile(self.files.contents[self.path], self.path, "exec", dont_inherit=True)
-
-    def exec_module(self, module: ModuleType) -> None:
-        exec(self.get_code(module.__name__), vars(module))
-
-    def get_source(self, name: str) -> str:
-        return decode_source(self.files.contents[self.path])
-
-    def get_data(self, path: str) -> bytes:
-        with self.files.open(path, "rb") as file:
-            return bytes(file.read())
-
-    def get_resource_reader(self, name: str) -> object:
-        return SimpleNamespace(files=lambda: self.files.tree / os.path.dirname(self.path))
-
-
-_open = open
-
-
-def _relative(path: str) -> str | None:
-    path = os.path.normpath(path)
-    return path.removeprefix(f"{ROOT}/") if path.startswith(f"{ROOT}/") else None
-
-
-def _slashes(path: str) -> Iterator[int]:
-    return (index for index, character in enumerate(path) if character == "/")
-
-
-def _normal(distribution: str) -> str:
-    return distribution.lower().replace("-", "_").replace(".", "_")
+    whole = os.path.normpath(os.fsdecode(path))
+    return whole[len(ROOT) + 1 :] if f"{whole}/".startswith(f"{ROOT}/") else None

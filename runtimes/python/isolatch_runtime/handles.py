@@ -84,8 +84,9 @@ class _Packing:
             self.objects[number] = value.target if isinstance(value, _HandedOut) else value
             self.attachments.append(types.Attachment_Object(number))
         else:
-            hint = "; is an `await` missing?" if asyncio.iscoroutine(value) else ""
-            raise Mismatch(f"a value of type `{type(value).__qualname__}` cannot cross{hint}")
+            is_pending = asyncio.iscoroutine(value)
+            hint = "is an `await` missing?" if is_pending else "make it a list, a dict or text"
+            raise Mismatch(f"a value of type `{type(value).__qualname__}` cannot cross; {hint}")
         return len(self.attachments) - 1
 
     def finish(self) -> types.Payload:

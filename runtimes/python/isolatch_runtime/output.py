@@ -1,9 +1,13 @@
-"""`sys.stdout` and `sys.stderr`, which go to the guest's output unless a call has its own."""
+"""What a script writes. It prints to the guest's output, unless a call has its own."""
 
+import builtins
 import io
 import os
 import sys
 from collections.abc import Buffer
+from contextlib import suppress
+from typing import IO, Any
+from weakref import WeakValueDictionary
 
 from . import calls, handles
 
@@ -39,17 +43,31 @@ def _text(descriptor: int, name: str) -> io.TextIOWrapper:
 
 
 _stdout, _stderr = _text(1, "<stdout>"), _text(2, "<stderr>")
+_real_open = open
+# The files that are open for writing.
+_written: WeakValueDictionary[int, IO[Any]] = WeakValueDictionary()
 
 
 def flush() -> None:
-    """Sends on a line that has not been ended."""
-    for stream in (_stdout, _stderr):
+    """Sends on all that is buffered. The instance may never run again, and Python does not exit."""
+    for stream in (sys.stdout, sys.stderr, _stdout, _stderr):
         try:
             stream.flush()
-        except OSError, ValueError:
-            pass  # The script has closed it, or its reader has gone.
+        except AttributeError, OSError, ValueError:
+            pass  # The script has closed or replaced it, or its reader has gone.
+    for file in list(_written.values()) if _written else ():
+        with suppress(ValueError):  # It has been closed.
+            file.flush()
+
+
+def _open(*positional: Any, **named: Any) -> Any:
+    file = _real_open(*positional, **named)
+    if file.writable():
+        _written[id(file)] = file
+    return file
 
 
 def install() -> None:
+    builtins.open = io.open = _open
     sys.stdout, sys.stderr = _stdout, _stderr
     vars(sys).update(__stdout__=_stdout, __stderr__=_stderr)

@@ -1,17 +1,23 @@
 """Runs a script's top level: as a module whose functions can be called, or as a program."""
 
 import atexit
+import gc
 import inspect
 import os
 import sys
 import traceback
 from collections.abc import Callable
+from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
 from types import ModuleType
 from typing import Any, TypedDict
 
 from . import errors, interrupts, output, parameters
 from .files import Files
+from .modules import Modules
+
+# A script's module is called this, where its file's name will not do.
+_NAME = "script"
 
 
 class Script(TypedDict):
@@ -19,11 +25,16 @@ class Script(TypedDict):
     files: dict[str, bytes]
 
 
-def _run_as(name: str, script: Script) -> ModuleType:
-    files = Files(script["files"])
-    files.install()
-    spec = files.spec(name, script["main"])
-    module = sys.modules[name] = module_from_spec(spec)
+def _install(script: Script) -> Modules:
+    modules = Modules(Files(script["files"]))
+    modules.files.install()
+    modules.install()
+    return modules
+
+
+def _execute(spec: ModuleSpec, **variables: Any) -> ModuleType:
+    module = sys.modules[spec.name] = module_from_spec(spec)
+    vars(module).update(variables)
     assert spec.loader is not None
     spec.loader.exec_module(module)
     return module
@@ -33,11 +44,13 @@ def load(script: Script) -> tuple[list[Callable[..., Any]], dict[str, Any]]:
     """Gives the script's functions, and what the host is to know of them and of this runtime."""
     name = os.path.basename(script["main"]).removesuffix(".py")
     is_free = name.isidentifier() and name[0] != "_" and name not in sys.stdlib_module_names
+    name = name if is_free and name not in sys.modules else _NAME
+    sys.argv = [script["main"]]
     try:
-        module = _run_as(name if is_free and name not in sys.modules else "script", script)
+        module = _execute(_install(script).spec(name, script["main"]))
     except ModuleNotFoundError as missing:
         if len(script["files"]) == 1 and missing.name not in sys.stdlib_module_names:
-            missing.msg += "; to import the files beside a script, load its folder"
+            missing.msg += " (to import the files beside a script, load its folder)"
         raise
     functions = _public(module)
     listed = [
@@ -68,8 +81,10 @@ def _public(module: ModuleType) -> dict[str, Callable[..., Any]]:
 def run(script: Script) -> int:
     """Gives the program's exit status."""
     sys.stdin = open(0, encoding="utf-8", errors="surrogateescape", closefd=False)
+    # WASI's own would turn every status but 0 into 1.
+    os._exit = sys.exit  # type: ignore[assignment]
     try:
-        _run_as("__main__", script)
+        _run_main(script)
         return 0
     except SystemExit as exit:
         if exit.code is None or isinstance(exit.code, int):
@@ -85,6 +100,17 @@ def run(script: Script) -> int:
         return 1
     finally:
         atexit._run_exitfuncs()
+        output.flush()
+        # So that its objects are finalised, such as an archive that it has not closed.
+        sys.modules.pop("__main__", None)
+        gc.collect()
+
+
+def _run_main(script: Script) -> None:
+    modules, main, package = _install(script), script["main"], None
+    if main == "__init__.py" and "__main__.py" in script["files"]:
+        main, package = "__main__.py", _execute(modules.spec(_NAME, main)).__name__
+    _execute(modules.spec("__main__", main), __spec__=None, __package__=package)
 
 
 def _print_traceback(exception: BaseException) -> None:

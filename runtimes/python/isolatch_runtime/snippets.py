@@ -12,7 +12,6 @@ from . import calls
 from .handles import Handle, handle
 
 _VALUE = "__value__"
-_FLAGS = ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
 
 
 class Session:
@@ -81,7 +80,7 @@ def _compile(code: str, file: str) -> CodeType:
     if last[:1].strip() not in ("", "#") and "\r" not in code and not before.endswith("\\"):
         try:
             changed = f"{before}{newline}{_VALUE}={_VALUE}=({last}\n)"
-            return compile(changed, file, "exec", _FLAGS, True)
+            return _with_await(changed, file)
         except SyntaxError:
             pass
     tree = ast.parse(code, file)
@@ -89,4 +88,9 @@ def _compile(code: str, file: str) -> CodeType:
         tree.body[-1] = ast.copy_location(
             ast.Assign([ast.Name(_VALUE, ast.Store())], ending.value), ending
         )
-    return compile(ast.fix_missing_locations(tree), file, "exec", _FLAGS, True)
+    return _with_await(ast.fix_missing_locations(tree), file)
+
+
+def _with_await(source: str | ast.Module, file: str) -> CodeType:
+    compiled: CodeType = compile(source, file, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, True)
+    return compiled

@@ -77,11 +77,61 @@ fn map_gives_named_values_to_their_parameters_and_leaves_the_rest_to_their_defau
 }
 
 #[test]
+fn map_reads_cells_and_names_for_javascripts_untyped_parameters_and_its_patterns() {
+    let text = "export const pair = (a, b) => [a, b];\n\
+        /** @param {string} zip\n * @param {number} [options.digits=2] */\n\
+        export const show = (zip, { unit = 'm', digits } = {}) => [zip, unit, digits];";
+    let files = folder(&[("tools.js", text)]);
+    let map = |arguments: &[&str], input| {
+        let rows = run_in(&files, &[&["map", "tools.js"], arguments].concat(), input).rows();
+        json!(rows.iter().map(|row| row.get("ok").unwrap_or(row)).collect::<Vec<_>>())
+    };
+    assert_eq!(map(&["pair"], "a;b\n1,5;FALSE\n007;x,y\n"), json!([[1.5, false], ["007", "x,y"]]));
+    assert!(map(&["pair"], "a,b\n\"1,500\",2\n").to_string().contains("`1,500` is ambiguous"));
+    assert_eq!(map(&["pair", "--decimal", "comma"], "a;b\n1.500;2\n"), json!([[1500, 2]]));
+    assert_eq!(map(&["show"], "Unit,zip,digits\nkm,12345,01\n"), json!([["12345", "km", 1]]));
+    assert_eq!(
+        map(&["show"], "{\"zip\": \"1\", \"unit\": \"km\"}\n[\"2\", {\"digits\": 3}]\n"),
+        json!([["1", "km", null], ["2", "m", 3]])
+    );
+}
+
+#[test]
+fn a_program_loses_nothing_that_it_has_left_in_a_buffer() {
+    let program = "import io, os, sys, zipfile\n\
+        sys.stdout = io.TextIOWrapper(sys.stdout.buffer)\nprint('printed')\n\
+        file = open('/out/text', 'w')\nfile.write('written')\n\
+        archive = zipfile.ZipFile('/out/zip', 'w')\narchive.writestr('a', 'b')\nos._exit(5)";
+    let files = folder(&[("main.py", program)]);
+    let run = run_in(&files, &["run", "--dir", ".::/out:rw", "main.py"], "");
+    assert_eq!((run.status, &*run.stdout, &*run.stderr), (5, "printed\n", ""));
+    let read = |name| std::fs::read(files.path().join(name)).unwrap();
+    assert_eq!(read("text"), b"written");
+    assert!(read("zip").windows(4).any(|it| it == b"PK\x05\x06"), "the archive has no end");
+}
+
+#[test]
+fn a_program_can_tell_that_it_is_one() {
+    let usage = "import argparse\nfrom . import NAME\nprint(argparse.ArgumentParser().prog, NAME)";
+    let files = folder(&[
+        ("tool/__init__.py", "NAME = 'tea'\ndef name(): return NAME"),
+        ("tool/__main__.py", usage),
+        (
+            "main.js",
+            "process.stdout.write('', () => console.log(import.meta.url === `file://${process.argv[1]}`))",
+        ),
+    ]);
+    run_in(&files, &["run", "tool"], "").prints("tool tea\n");
+    run_in(&files, &["call", "tool", "name"], "").prints("\"tea\"\n");
+    run_in(&files, &["run", "main.js"], "").prints("true\n");
+}
+
+#[test]
 fn run_gives_a_script_its_arguments_its_streams_and_its_status() {
     let python = "import sys\nif __name__ == '__main__':\n    print(sys.argv, sys.stdin.read().upper(), end='')\n    \
         print('warning', file=sys.stderr)\n    sys.exit(int(sys.argv[1]))";
     let javascript = "import fs from 'node:fs';\nawait new Promise((done) => setTimeout(done, 1));\n\
-        process.stdout.write(`['${process.argv.slice(1).join(\"', '\")}'] ${fs.readFileSync(0, 'utf8').toUpperCase()}`);\n\
+        process.stdout.write(`['main.js', '${process.argv.slice(2).join(\"', '\")}'] ${fs.readFileSync(0, 'utf8').toUpperCase()}`);\n\
         console.error('warning');\ntry { process.exit(Number(process.argv[2])) } finally { console.log('never') }";
     let files = folder(&[("main.py", python), ("main.js", javascript)]);
     for (file, status) in [("main.py", 0), ("main.py", 42), ("main.js", 0), ("main.js", 42)] {

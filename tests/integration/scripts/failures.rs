@@ -78,6 +78,7 @@ async fn each_runaway_ends_with_the_kind_of_its_limit() {
         (&python, "def f(): f()\nf()", StackOverflow),
         (&python, "import json; json.loads('[' * 1_000_000)", StackOverflow),
         (&python, "import asyncio; await asyncio.Future()", Stalled),
+        (&python, "import queue; queue.Queue().get()", Stalled),
         (&javascript, "for (;;);", Timeout),
         (&javascript, "for (;;) try { for (;;); } catch {} finally { continue; }", Timeout),
         (&javascript, "/(a+)+$/.test('a'.repeat(99) + '!')", Timeout),

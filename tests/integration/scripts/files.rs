@@ -151,6 +151,10 @@ async fn a_python_folder_has_its_modules_and_packages_with_their_data() {
         def data():\n    beside = os.path.join(os.path.dirname(shapes.__file__), 'unit.txt')\n    \
             resource = importlib.resources.files('shapes') / 'unit.txt'\n    \
             return open(beside).read(), resource.read_text(), importlib.metadata.version('shapes')\n\
+        def walk():\n    import pathlib, pkgutil\n    root = pathlib.Path(__file__).parent\n    \
+            found = [str(it.relative_to(root)) for it in root.rglob('u*.txt') if it.is_file()]\n    \
+            found += [it.name for it in pkgutil.iter_modules(shapes.__path__)]\n    \
+            return found + [it.value for it in importlib.metadata.entry_points(group='tools')]\n\
         def secret(): return open('/script/secret.txt').read()\n\
         def fail(): shapes.square(None)";
     let files = folder(&[
@@ -162,13 +166,17 @@ async fn a_python_folder_has_its_modules_and_packages_with_their_data() {
         ("shapes/flat.py", "\ndef square(side): return side * side"),
         ("shapes/unit.txt", "cm"),
         ("shapes-1.2.dist-info/METADATA", "Name: shapes\nVersion: 1.2\n"),
+        ("shapes-1.2.dist-info/entry_points.txt", "[tools]\nsquare = shapes:square\n"),
     ]);
     let guest = host().load(files.path()).await.unwrap();
     assert!(!names(&guest).contains("double"));
     assert_eq!(guest.call::<u32>("area", (3,)).await.unwrap(), 18);
     assert_eq!(guest.call::<String>("late", ()).await.unwrap(), "tool");
     assert_eq!(guest.call::<Vec<String>>("data", ()).await.unwrap(), ["cm", "cm", "1.2"]);
-    fails(guest.call::<String>("secret", ()).await, ErrorKind::App, &["FileNotFoundError"]);
+    let found: Vec<String> = guest.call("walk", ()).await.unwrap();
+    assert_eq!(found, ["shapes/unit.txt", "flat", "shapes:square"]);
+    let secret = guest.call::<String>("secret", ()).await;
+    fails(secret, ErrorKind::App, &["FileNotFoundError", "`__init__.py`"]);
     fails(guest.call::<()>("fail", ()).await, ErrorKind::App, &["shapes/flat.py:2"]);
 
     let package = host().load(files.path().join("shapes")).await.unwrap();
@@ -181,7 +189,7 @@ async fn a_javascript_folder_has_its_modules_and_packages() {
         import { unit } from '@acme/shapes/units/metric'; import old from 'old';\n\
         import data from './data.json' with { type: 'json' };\n\
         export const all = async () => [double(square(3)), unit, old, data.n, (await import('./lib/late.js')).n];";
-    let exports = r#"{"exports": {".": {"require": "./no.cjs", "import": "./esm/main.js"}, "./units/*": "./esm/*.js"}}"#;
+    let exports = r#"{"exports": {".": {"node": "./no.js", "require": "./no.cjs", "browser": "./esm/main.js"}, "./units/*": "./esm/*.js"}}"#;
     let files = folder(&[
         ("index.js", index),
         ("data.json", r#"{"n": 4}"#),

@@ -34,6 +34,9 @@ async fn the_webs_globals_work() {
             "const p = new URLSearchParams({ b: 1, a: 2 }); p.set('b', 3); p.sort(); `${p} ${p.get('c')}`",
             "a=2&b=3 null",
         ),
+        ("{ a: 1, b: 'object' }.b", "object"),
+        ("{ let a = 'block'; a }", "block"),
+        ("await Response.json({ a: 1 }).text()", r#"{"a":1}"#),
         ("atob(btoa('\\xff!')) + btoa('a')", "ÿ!YQ=="),
         (
             "const a = { m: new Map([[1, new Date(5)]]), e: new RangeError('x') }; a.a = a; const b = structuredClone(a);\
@@ -63,6 +66,28 @@ async fn the_console_shows_values_as_node_does() {
 }
 
 #[tokio::test]
+async fn a_rejection_that_nothing_handles_is_printed_once() {
+    let javascript = interpreter(JAVASCRIPT).await;
+    let lost = "void Promise.reject(Object.assign(new Error('lost'), { code: 7 }));\
+        await Promise.reject(1).catch(() => 2)";
+    let evaluated = javascript.eval::<u8>(lost).output().await;
+    assert_eq!(evaluated.result.unwrap(), 2);
+    let printed = evaluated.output;
+    assert!(
+        printed.starts_with("Uncaught Error: lost\n") && printed.ends_with(" { code: 7 }\n"),
+        "{printed}"
+    );
+    assert_eq!(javascript.eval::<()>("await Promise.reject(1)").output().await.output, "");
+}
+
+#[tokio::test]
+async fn what_only_node_takes_gets_a_hint() {
+    let javascript = interpreter(JAVASCRIPT).await;
+    fails(javascript.eval::<()>("import fs from 'fs'").await, ErrorKind::App, &["`await import("]);
+    fails(javascript.eval::<()>("module.exports = {}").await, ErrorKind::App, &["CommonJS"]);
+}
+
+#[tokio::test]
 async fn files_follow_the_grants() {
     let (data, out) = (folder(&[("in.txt", "text")]), folder(&[]));
     let host = host_with(|config| {
@@ -76,6 +101,23 @@ async fn files_follow_the_grants() {
         .await
         .unwrap();
     assert_eq!(fs::read_to_string(out.path().join("a")).unwrap(), "text");
+    with_fs("await new Promise((done) => fs.writeFile('/out/a', '21', { flag: 'a', encoding: 'hex' }, done))")
+        .await
+        .unwrap();
+    fails(
+        with_fs("fs.writeFileSync('/out/a', '', { flag: 'wx' })").await,
+        ErrorKind::App,
+        &["EEXIST"],
+    );
+    fails(
+        with_fs("fs.writeFileSync('/out/a', '', { flag: 'r+' })").await,
+        ErrorKind::App,
+        &["flag"],
+    );
+    assert_eq!(fs::read_to_string(out.path().join("a")).unwrap(), "text!");
+    let list = "const fs = await import('node:fs'); fs.mkdirSync('/out/b/c', { recursive: true });\
+        fs.readdirSync('/out', { recursive: true }) + fs.readdirSync('/out', { withFileTypes: true })[1].isDirectory()";
+    assert_eq!(javascript.eval::<String>(list).await.unwrap(), "a,b,b/ctrue");
     fails(with_fs("fs.writeFileSync('/data/new', '')").await, ErrorKind::App, &["EACCES"]);
     fails(with_fs("fs.readFileSync('/etc/passwd')").await, ErrorKind::App, &["ENOENT"]);
 }

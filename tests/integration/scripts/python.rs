@@ -71,10 +71,21 @@ async fn the_standard_library_works() {
             "import dataclasses, pickle\n@dataclasses.dataclass\nclass P: x: int\nstr(pickle.loads(pickle.dumps(P(1))))",
             "P(x=1)",
         ),
+        ("import sys, time; str([len(sys.argv), time.process_time() >= 0])", "[1, True]"),
+        ("import threading; str(threading.Event().wait(0.001))", "False"),
         ("import unicodedata; unicodedata.name('é')", "LATIN SMALL LETTER E WITH ACUTE"),
     ] {
         assert_eq!(python.eval::<String>(code).await.unwrap(), expected, "{code}");
     }
+}
+
+#[tokio::test]
+async fn sqlite_draws_other_random_numbers_in_each_call() {
+    let python = interpreter(PYTHON).await;
+    let code = "import sqlite3\nsqlite3.connect(':memory:').execute('select random(), hex(randomblob(8))').fetchone()";
+    let draw = async || python.eval::<(i64, String)>(code).await.unwrap();
+    let (one, other) = (draw().await, draw().await);
+    assert!(one.0 != other.0 && one.1 != other.1 && one.1.len() == 16, "{one:?} {other:?}");
 }
 
 const ASYNCIO: &str = r"
@@ -117,7 +128,7 @@ async fn files_and_variables_follow_the_grants() {
         config.grants.env.insert("MODE".into(), "test".into());
     });
     let python = host.python().await.unwrap();
-    let copy = "import os\nwith open('/out/a', 'w') as file: file.write(open('/data/in.txt').read() + os.environ['MODE'])";
+    let copy = "import os\nleft_open = open('/out/a', 'w')\nleft_open.write(open('/data/in.txt').read() + os.environ['MODE'])";
     python.eval::<()>(copy).await.unwrap();
     assert_eq!(fs::read_to_string(out.path().join("a")).unwrap(), "texttest");
     fails(python.eval::<()>("open('/data/new', 'w')").await, ErrorKind::App, &["PermissionError"]);
