@@ -13,11 +13,13 @@ use std::time::SystemTime;
 use cap_std::fs::{Dir, Metadata, MetadataExt, Permissions, PermissionsExt};
 use cap_tempfile::TempFile;
 use isolatch_core::{Error, ErrorKind, Result};
+use rustix::mm::{self, Advice};
 use wasmtime::Engine;
 
 use crate::config::{CacheConfig, show_size};
 
 const EXTENSION: &str = ".compiled";
+const HUGE_PAGE: usize = 2 << 20;
 
 pub struct Cache {
     directory: Dir,
@@ -39,6 +41,21 @@ impl Key {
     fn checksum(&self, code: &[u8]) -> blake3::Hash {
         blake3::Hasher::new().update(self.0.as_bytes()).update(code).finalize()
     }
+}
+
+/// With code as large as CPython's, reading into small pages would go mostly on faults.
+#[expect(unsafe_code, reason = "Rust's allocator takes no advice")]
+fn buffer(capacity: usize) -> Option<Vec<u8>> {
+    let mut buffer = Vec::new();
+    buffer.try_reserve_exact(capacity).ok()?;
+    let room = buffer.spare_capacity_mut();
+    let start = room.as_ptr().align_offset(HUGE_PAGE);
+    if let Some(aligned) = room.get_mut(start..) {
+        let length = aligned.len() - aligned.len() % HUGE_PAGE;
+        // SAFETY: the range is within the buffer, and keeps its contents.
+        let _ = unsafe { mm::madvise(aligned.as_mut_ptr().cast(), length, Advice::LinuxHugepage) };
+    }
+    Some(buffer)
 }
 
 struct Digest(blake3::Hasher);
@@ -79,7 +96,7 @@ impl Cache {
         let mut file = self.directory.open(&key.0).ok()?;
         let metadata = file.metadata().ok()?;
         check_private(&metadata).ok().filter(|()| metadata.len() <= self.size)?;
-        let (mut checksum, mut code) = ([0; blake3::OUT_LEN], Vec::new());
+        let (mut checksum, mut code) = ([0; blake3::OUT_LEN], buffer(metadata.len() as usize)?);
         file.read_exact(&mut checksum).and_then(|()| file.read_to_end(&mut code)).ok()?;
         // The time only orders eviction.
         let _ = file.into_std().set_modified(SystemTime::now());

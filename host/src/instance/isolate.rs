@@ -145,6 +145,13 @@ impl Isolate {
         })
     }
 
+    /// Whether only a failure of the system could keep it from being rewound.
+    pub fn can_be_rewound(&mut self) -> bool {
+        let is_idle = self.is_idle();
+        let Phase::Idle(instance) = &mut self.phase else { return false };
+        is_idle && instance.check_rewind().is_ok()
+    }
+
     /// Makes an isolate whose call has ended as good as a new one. After an error, it must be dropped.
     pub fn rewind(&mut self, now: Instant) -> Result<(), Discard> {
         let is_idle = self.is_idle();

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures::FutureExt;
 use isolatch_core::unstable::{Method, Payload, Reply, Request};
@@ -20,6 +20,9 @@ use crate::instance::{Arguments, Budget, Callee, Caller, Isolate, IsolateState, 
 use crate::limits::Deadline;
 use crate::stats::Discard;
 use crate::threads::yield_once;
+
+/// A call that ends within this cannot have written to more than a few megabytes.
+const SHORT: Duration = Duration::from_millis(2);
 
 /// Makes a new isolate a worker.
 pub type RegisterWorker = Box<dyn FnOnce(&Arc<IsolateState>) -> Result<()> + Send>;
@@ -230,6 +233,9 @@ impl Running {
     }
 
     fn rewind(mut self, ended: Instant) {
+        if self.is_better_rewound_later() && self.isolate.can_be_rewound() {
+            return self.rewind_later(ended);
+        }
         let (Record { version, function, .. }, isolate) = (&*self.record, &mut self.isolate);
         let rewound = isolate.rewind(ended);
         // Looking through the pages of an earlier call holds up the thread, however quick this one was.
@@ -238,6 +244,25 @@ impl Running {
         }
         let rewound = rewound.and_then(|()| version.idle.put_rewound(self.isolate, ended));
         self.record.note_rewind(rewound);
+    }
+
+    /// An interpreter writes to so many pages that rewinding would be much of a short call's time.
+    /// A longer call may hold much memory, which should be free by the time that its slot is.
+    fn is_better_rewound_later(&self) -> bool {
+        let Record { version, function, permit, .. } = &*self.record;
+        version.code.script.is_some()
+            && !version.speeds[*function].is_quick()
+            && permit.ran.is_some_and(|ran| ran < SHORT)
+    }
+
+    /// Rewinds the instance once the reply is on its way. Until then, no call can take it.
+    fn rewind_later(self, ended: Instant) {
+        let Self { mut isolate, mut record, .. } = self;
+        let version = record.version.clone();
+        record.version.pool.detach(async move {
+            let _ = isolate.rewind(ended).and_then(|()| version.idle.put_rewound(isolate, ended));
+        });
+        record.note_rewind(Ok(()));
     }
 
     /// Ends the call with an error. A guest that can clean up keeps its slot for `limits.grace`,
@@ -304,8 +329,6 @@ async fn interrupted(pool: Pool, deadline: Deadline) -> Error {
 /// No call is quick in a debug build, so these tests say that one has been.
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use futures::StreamExt;
     use isolatch_core::unstable::CallLimits;
 

@@ -50,7 +50,7 @@ def _evaluate(
     call = calls.current.get()
     if output is not None and call is not None:
         call.output = output._resource
-    compiled = _compile(code, file)
+    compiled = _compile(code, file) if wants_value else _with_await(code, file)
     if inputs:
         variables.update(inputs)
     running = builtins.eval(compiled, variables)
@@ -79,8 +79,9 @@ def _compile(code: str, file: str) -> CodeType:
     before, newline, last = code.rstrip().rpartition("\n")
     if last[:1].strip() not in ("", "#") and "\r" not in code and not before.endswith("\\"):
         try:
-            changed = f"{before}{newline}{_VALUE}={_VALUE}=({last}\n)"
-            return _with_await(changed, file)
+            # Brackets take as long to parse as a whole line.
+            rest = last if last.isidentifier() else f"{_VALUE}=({last}\n)"
+            return _with_await(f"{before}{newline}{_VALUE}={rest}", file)
         except SyntaxError:
             pass
     tree = ast.parse(code, file)

@@ -122,15 +122,21 @@ impl Instance {
         self.take_state(&parts, resources).map_err(|why| format!("{why:#}"))
     }
 
-    /// The guest must have returned. After an error, the instance must be dropped.
-    pub fn rewind(&mut self, code: &Code, now: Instant) -> Result<(), Discard> {
-        let Self { store, rewindable, reservation, .. } = self;
+    /// Whether the guest, which must have returned, has changed only what can be put back.
+    #[inline]
+    pub fn check_rewind(&mut self) -> Result<(), Discard> {
+        let Self { store, rewindable, .. } = self;
         if store.data().host_uses() > 0 {
             store.data_mut().wasi().check_closed()?;
         }
-        let Rewindable { rewinder, memory } = &mut **rewindable.as_mut().map_err(|&mut it| it)?;
-        rewinder.check(store)?;
+        rewindable.as_ref().map_err(|&it| it)?.rewinder.check(store)
+    }
 
+    /// The guest must have returned. After an error, the instance must be dropped.
+    pub fn rewind(&mut self, code: &Code, now: Instant) -> Result<(), Discard> {
+        self.check_rewind()?;
+        let Self { store, rewindable, reservation, .. } = self;
+        let Rewindable { rewinder, memory } = &mut **rewindable.as_mut().map_err(|&mut it| it)?;
         let failed = |why| unsupported(&code.policy.guest, &why);
         rewinder.rewind(store).map_err(failed)?;
 
