@@ -54,7 +54,8 @@ class Loop(asyncio.BaseEventLoop):
         return future
 
     def has_work(self) -> bool:
-        return bool(self._ready) or any(not timer.cancelled() for timer in self._scheduled)
+        timers = self._scheduled
+        return bool(self._ready or timers and not all(timer.cancelled() for timer in timers))
 
     def step(self) -> None:
         """Waits for something to do, and does that."""

@@ -42,7 +42,7 @@ def _text(descriptor: int, name: str) -> io.TextIOWrapper:
     return io.TextIOWrapper(stream, "utf-8", "backslashreplace", line_buffering=True)
 
 
-_stdout, _stderr = _text(1, "<stdout>"), _text(2, "<stderr>")
+_OWN = _text(1, "<stdout>"), _text(2, "<stderr>")
 _real_open = open
 # The files that are open for writing.
 _written: WeakValueDictionary[int, IO[Any]] = WeakValueDictionary()
@@ -50,7 +50,8 @@ _written: WeakValueDictionary[int, IO[Any]] = WeakValueDictionary()
 
 def flush() -> None:
     """Sends on all that is buffered. The instance may never run again, and Python does not exit."""
-    for stream in (sys.stdout, sys.stderr, _stdout, _stderr):
+    current = (sys.stdout, sys.stderr)
+    for stream in _OWN if current == _OWN else current + _OWN:
         try:
             stream.flush()
         except AttributeError, OSError, ValueError:
@@ -69,5 +70,5 @@ def _open(*positional: Any, **named: Any) -> Any:
 
 def install() -> None:
     builtins.open = io.open = _open
-    sys.stdout, sys.stderr = _stdout, _stderr
-    vars(sys).update(__stdout__=_stdout, __stderr__=_stderr)
+    sys.stdout, sys.stderr = _OWN
+    vars(sys).update(__stdout__=sys.stdout, __stderr__=sys.stderr)

@@ -66,7 +66,8 @@ class Parameters:
     def fit(self, positional: list[Any], named: dict[str, Any]) -> None:
         for index, name, hint in self.typed:
             if index is not None and index < len(positional):
-                positional[index] = _fit_at(f"argument `{name}`", positional[index], hint)
+                if type(positional[index]) is not hint:
+                    positional[index] = _fit_at(f"argument `{name}`", positional[index], hint)
             elif name in named:
                 named[name] = _fit_at(f"argument `{name}`", named[name], hint)
 
