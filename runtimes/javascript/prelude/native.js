@@ -10,7 +10,7 @@
  * @property {(number: number) => void} clearTimer
  * @property {(descriptor: number, data: string | Uint8Array) => void} write
  * @property {(target: Opaque | undefined) => void} sendOutputTo
- * @property {(code: string, file: string) => Promise<{ value: unknown }>} evaluate
+ * @property {(code: string, file: string, mayAwait: boolean) => any} evaluate
  * @property {(status: number) => never} exit
  * @property {() => number} random
  * @property {(length: number) => Uint8Array} randomBytes

@@ -13,31 +13,39 @@ import { native } from "./native.js";
 function evaluateAs(file, code, inputs, output, wantsValue) {
   if (output) native.sendOutputTo(resourceOf(output));
   Object.assign(globalThis, inputs);
-  const value = start(code, file).then((ended) => ended.value);
-  return wantsValue ? value : value.then(() => undefined);
+  const value = valueOf(code, file);
+  return wantsValue ? value : Promise.resolve(value).then(() => undefined);
 }
 
 /**
- * Throws only what compiling does, before any of the code has run.
+ * Gives the value of its last expression, or a promise of that.
  * @param {string} code
  * @param {string} file
  */
-function start(code, file) {
+function valueOf(code, file) {
   if (code.trimStart()[0] === "{") {
     try {
-      return native.evaluate(`(${code}\n)`, file);
+      return withAwait(`(${code}\n)`, file);
     } catch {
       // It begins with a block, and is no object.
     }
   }
   try {
-    return native.evaluate(code, file);
+    // Promises would take as long as a short snippet does.
+    return code.includes("await") ? withAwait(code, file) : native.evaluate(code, file, false);
   } catch (error) {
     if (error instanceof SyntaxError && /^import[ {*]/m.test(code))
       error.message += " (a snippet is no module, so it imports with `await import(…)`)";
     throw error;
   }
 }
+
+/**
+ * Throws only what compiling does, before any of the code has run.
+ * @type {(code: string, file: string) => Promise<unknown>}
+ */
+const withAwait = (code, file) =>
+  native.evaluate(code, file, true).then((/** @type {{ value: unknown }} */ it) => it.value);
 
 class Session {
   #count = 0;

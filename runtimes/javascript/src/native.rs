@@ -84,10 +84,11 @@ fn write(descriptor: u32, data: Value) -> Result<()> {
     written.map_err(|why| Exception::throw_message(&ctx(), &why.to_string()))
 }
 
-/// Runs code in the global scope. Its promise gives `{ value }`, with that of its last expression.
-fn evaluate(code: String, file: String) -> Result<Value> {
+/// Runs code in the global scope, and gives the value of its last expression. If it `may_await`, it
+/// gives a promise of `{ value }` instead.
+fn evaluate(code: String, file: String, may_await: bool) -> Result<Value> {
     let mut options = EvalOptions::default();
-    (options.strict, options.promise, options.filename) = (false, true, Some(file));
+    (options.strict, options.promise, options.filename) = (false, may_await, Some(file));
     ctx().eval_with_options(code, options)
 }
 

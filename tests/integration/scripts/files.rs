@@ -129,6 +129,17 @@ async fn the_top_level_runs_once_and_each_call_starts_from_it_with_new_random_nu
 }
 
 #[tokio::test]
+async fn calls_that_follow_at_once_neither_meet_a_used_instance_nor_a_full_pool() {
+    let host = host_with(|config| (config.pool.size, config.pool.queue) = (Some(1), Some(0)));
+    let text = "let calls = 0; export const count = () => ++calls;";
+    let tools = host.load(source(JAVASCRIPT, text)).await.unwrap();
+    for calls in 1..=500 {
+        assert_eq!(tools.call::<u8>("count", ()).await.unwrap(), 1);
+        assert_eq!(host.pool().stats().rewinds, calls);
+    }
+}
+
+#[tokio::test]
 async fn loading_a_script_compiles_nothing() {
     let log = Log::capture();
     let host = host();
