@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 
 use super::Parameters;
-use super::signature::{MAX_DEPTH, Parameter, Type};
+use super::signature::{MAX_DEPTH, Parameter, Syntax, Type};
 
 /// A parameter with no annotation may have its type in `docs`, as JSDoc writes it.
 pub fn parameters(signature: &str, docs: &str) -> Parameters {
@@ -82,30 +82,9 @@ fn parse(annotation: &str, depth: usize) -> Type {
     }
 }
 
-/// The parts between the separators that are in no bracket or quote, up to a bracket that closes none.
+/// A default may be any expression, in which `<` is no bracket.
 fn split(text: &str, separator: char) -> Vec<&str> {
-    let (mut parts, mut start, mut end) = (Vec::new(), 0, text.len());
-    let (mut open, mut quote, mut characters) = (0_usize, None, text.char_indices());
-    while let Some((at, c)) = characters.next() {
-        match c {
-            '\\' => _ = characters.next(),
-            _ if quote.is_some() => _ = quote.take_if(|quote| *quote == c),
-            '"' | '\'' | '`' => quote = Some(c),
-            '(' | '[' | '{' => open += 1,
-            ')' | ']' | '}' if open > 0 => open -= 1,
-            ')' | ']' | '}' => {
-                end = at;
-                break;
-            }
-            _ if c == separator && open == 0 => {
-                parts.push(&text[start..at]);
-                start = at + 1;
-            }
-            _ => {}
-        }
-    }
-    parts.push(&text[start..end]);
-    parts.into_iter().map(str::trim).filter(|part| !part.is_empty()).collect()
+    Syntax { opening: "([{", closing: ")]}", quotes: "\"'`" }.split(text, separator).collect()
 }
 
 #[cfg(test)]

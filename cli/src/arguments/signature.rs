@@ -181,26 +181,43 @@ fn cases(text: &str, depth: usize) -> Vec<Parameter> {
     split(text, ',').map(case).collect()
 }
 
-/// The parts between the separators that are inside no bracket, up to a bracket that closes none.
 fn split(text: &str, separator: char) -> impl Iterator<Item = &str> {
-    let (mut parts, mut start, mut end, mut open) = (Vec::new(), 0, text.len(), 0_usize);
-    for (at, c) in text.char_indices() {
-        match c {
-            '(' | '[' | '{' | '<' => open += 1,
-            ')' | ']' | '}' | '>' if open > 0 => open -= 1,
-            ')' | ']' | '}' | '>' => {
-                end = at;
-                break;
+    Syntax { opening: "([{<", closing: ")]}>", quotes: "" }.split(text, separator)
+}
+
+/// The brackets and the quotes of a signature's language.
+pub(super) struct Syntax {
+    pub opening: &'static str,
+    pub closing: &'static str,
+    pub quotes: &'static str,
+}
+
+impl Syntax {
+    /// The parts between the separators that are in no bracket or quote, up to a bracket that closes none.
+    pub fn split(self, text: &str, separator: char) -> impl Iterator<Item = &str> {
+        let (mut parts, mut start, mut end) = (Vec::new(), 0, text.len());
+        let (mut open, mut quote, mut characters) = (0_usize, None, text.char_indices());
+        while let Some((at, c)) = characters.next() {
+            match c {
+                '\\' if quote.is_some() => _ = characters.next(),
+                _ if quote.is_some() => _ = quote.take_if(|quote| *quote == c),
+                _ if self.quotes.contains(c) => quote = Some(c),
+                _ if self.opening.contains(c) => open += 1,
+                _ if self.closing.contains(c) && open > 0 => open -= 1,
+                _ if self.closing.contains(c) => {
+                    end = at;
+                    break;
+                }
+                _ if c == separator && open == 0 => {
+                    parts.push(&text[start..at]);
+                    start = at + 1;
+                }
+                _ => {}
             }
-            _ if c == separator && open == 0 => {
-                parts.push(&text[start..at]);
-                start = at + 1;
-            }
-            _ => {}
         }
+        parts.push(&text[start..end]);
+        parts.into_iter().map(str::trim).filter(|part| !part.is_empty())
     }
-    parts.push(&text[start..end]);
-    parts.into_iter().map(str::trim).filter(|part| !part.is_empty())
 }
 
 #[cfg(test)]

@@ -24,10 +24,12 @@ use crate::stats::Meters;
 use crate::wasi::Directories;
 use crate::wit::World;
 
+type Runtimes = HashMap<(Language, EngineSettings), Arc<OnceCell<Runtime>>>;
+
 /// What all of a host's guests share.
 pub struct Sandbox {
     engines: Mutex<HashMap<EngineSettings, Arc<Engines>>>,
-    runtimes: Mutex<HashMap<(Language, EngineSettings), Arc<OnceCell<Runtime>>>>,
+    runtimes: Mutex<Runtimes>,
     runtime_paths: RuntimesConfig,
     ticker: Ticker,
     compiler: Compiler,
