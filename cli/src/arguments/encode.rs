@@ -177,9 +177,9 @@ impl Encoder {
 
 /// A script takes whatever it is given, so a number or a truth value must not reach it as text.
 fn any_cell(cell: Value<'_>, out: &mut Vec<u8>) -> Result<(), String> {
-    let text = cell.written();
-    let has_own_marks = text.contains([',', '.']) && cell.float() != number::float(text);
-    match cell.float() {
+    let (text, float) = (cell.written(), cell.float());
+    let has_own_marks = text.contains([',', '.']) && float != number::float(text);
+    match float {
         Ok(_) if has_own_marks && let Ok(integer) = cell.integer() => write_integer(integer, out),
         Ok(number) if has_own_marks => write_float(number, out),
         Err(Flaw::Ambiguous) => refuse(cell, explain(Flaw::Ambiguous), out)?,

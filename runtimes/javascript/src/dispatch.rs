@@ -150,17 +150,19 @@ fn run_jobs() -> Option<Value> {
 
 /// One ends a program, as in Node. Elsewhere it is printed, unless a call has failed and says why.
 fn unhandled_rejection() -> Option<Value> {
-    let (rejections, is_program, is_explained) = calls::with(|state| {
-        let mut promises = state.serving.values().filter_map(|it| it.result.as_ref()?.as_promise());
-        let has_failed = promises.any(|it| it.state() == PromiseState::Rejected);
-        (std::mem::take(&mut state.rejections), state.is_program, has_failed || state.is_stopping)
-    });
+    let rejections = calls::with(|state| std::mem::take(&mut state.rejections));
     let mut reasons = rejections.into_iter().map(|(_, reason)| reason);
-    if is_program {
+    if reasons.len() == 0 || calls::with(|state| state.is_program) {
         return reasons.next();
     }
-    for reason in reasons.filter(|_| !is_explained) {
-        let _ = prelude::<()>("reportUncaught", (reason,)).map_err(errors::thrown);
+    let is_explained = calls::with(|state| {
+        let mut promises = state.serving.values().filter_map(|it| it.result.as_ref()?.as_promise());
+        state.is_stopping || promises.any(|it| it.state() == PromiseState::Rejected)
+    });
+    if !is_explained {
+        for reason in reasons {
+            let _ = prelude::<()>("reportUncaught", (reason,)).map_err(errors::thrown);
+        }
     }
     None
 }

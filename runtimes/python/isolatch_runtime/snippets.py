@@ -23,7 +23,7 @@ class Session:
         self._count = 0
 
     def eval(self, code: str, inputs: Any = None, output: Any = None, value: bool = True) -> Any:
-        """The same as the function, with this session's variables."""
+        """Runs a snippet with the variables that earlier ones have left."""
         self._count += 1
         file = f"<snippet {self._count}>"
         return _evaluate(code, file, self._variables, inputs, output, value)
@@ -55,18 +55,13 @@ def _evaluate(
         variables.update(inputs)
     running = builtins.eval(compiled, variables)
     if compiled.co_flags & CO_COROUTINE:
-        return _finish(running, variables, wants_value)
-    return _value(variables, wants_value)
+        return _finish(running, variables)
+    return variables.pop(_VALUE, None)
 
 
-async def _finish(running: Awaitable[None], variables: dict[str, Any], wants_value: bool) -> Any:
+async def _finish(running: Awaitable[None], variables: dict[str, Any]) -> Any:
     await running
-    return _value(variables, wants_value)
-
-
-def _value(variables: dict[str, Any], is_wanted: bool) -> Any:
-    value = variables.pop(_VALUE, None)
-    return value if is_wanted else None
+    return variables.pop(_VALUE, None)
 
 
 def _compile(code: str, file: str) -> CodeType:

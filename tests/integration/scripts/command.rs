@@ -1,6 +1,6 @@
 //! Scripts and snippets through the `isolatch` command.
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{folder, run_in};
@@ -26,6 +26,12 @@ const JS: &str = "/** Adds two numbers. */\nexport const add = (a, b = 1) => a +
 
 fn tools() -> TempDir {
     folder(&[("tools.py", PY), ("tools.js", JS), ("broken.py", "x = 1\ndef f(:\n")])
+}
+
+/// Runs `map`, and gives each row's result, or the whole of a row that has none.
+fn mapped(folder: &TempDir, file: &str, arguments: &[&str], input: &str) -> Value {
+    let rows = run_in(folder, &[&["map", file], arguments].concat(), input).rows();
+    rows.iter().map(|row| row.get("ok").unwrap_or(row).clone()).collect()
 }
 
 #[test]
@@ -60,10 +66,7 @@ fn call_and_inspect_take_a_script() {
 #[test]
 fn map_gives_named_values_to_their_parameters_and_leaves_the_rest_to_their_defaults() {
     let tools = tools();
-    let results = |file, function, input| {
-        let rows = run_in(&tools, &["map", file, function], input).rows();
-        json!(rows.iter().map(|row| row.get("ok").unwrap_or(row)).collect::<Vec<_>>())
-    };
+    let results = |file, function, input| mapped(&tools, file, &[function], input);
     for file in ["tools.py", "tools.js"] {
         assert_eq!(
             results(file, "add", "[1, 2]\n{\"b\": 5, \"a\": 1}\n{\"a\": 1}\n7\n"),
@@ -82,10 +85,7 @@ fn map_reads_cells_and_names_for_javascripts_untyped_parameters_and_its_patterns
         /** @param {string} zip\n * @param {number} [options.digits=2] */\n\
         export const show = (zip, { unit = 'm', digits } = {}) => [zip, unit, digits];";
     let files = folder(&[("tools.js", text)]);
-    let map = |arguments: &[&str], input| {
-        let rows = run_in(&files, &[&["map", "tools.js"], arguments].concat(), input).rows();
-        json!(rows.iter().map(|row| row.get("ok").unwrap_or(row)).collect::<Vec<_>>())
-    };
+    let map = |arguments: &[&str], input| mapped(&files, "tools.js", arguments, input);
     assert_eq!(map(&["pair"], "a;b\n1,5;FALSE\n007;x,y\n"), json!([[1.5, false], ["007", "x,y"]]));
     assert!(map(&["pair"], "a,b\n\"1,500\",2\n").to_string().contains("`1,500` is ambiguous"));
     assert_eq!(map(&["pair", "--decimal", "comma"], "a;b\n1.500;2\n"), json!([[1500, 2]]));
@@ -131,12 +131,13 @@ fn run_gives_a_script_its_arguments_its_streams_and_its_status() {
     let python = "import sys\nif __name__ == '__main__':\n    print(sys.argv, sys.stdin.read().upper(), end='')\n    \
         print('warning', file=sys.stderr)\n    sys.exit(int(sys.argv[1]))";
     let javascript = "import fs from 'node:fs';\nawait new Promise((done) => setTimeout(done, 1));\n\
-        process.stdout.write(`['main.js', '${process.argv.slice(2).join(\"', '\")}'] ${fs.readFileSync(0, 'utf8').toUpperCase()}`);\n\
+        process.stdout.write(`['${process.argv.slice(1).join(\"', '\")}'] ${fs.readFileSync(0, 'utf8').toUpperCase()}`);\n\
         console.error('warning');\ntry { process.exit(Number(process.argv[2])) } finally { console.log('never') }";
     let files = folder(&[("main.py", python), ("main.js", javascript)]);
     for (file, status) in [("main.py", 0), ("main.py", 42), ("main.js", 0), ("main.js", 42)] {
         let run = run_in(&files, &["run", file, &status.to_string(), "--é"], "in\n");
-        let printed = format!("['{file}', '{status}', '--é'] IN\n");
+        let name = if file == "main.js" { "/script/main.js" } else { file };
+        let printed = format!("['{name}', '{status}', '--é'] IN\n");
         assert_eq!((run.status, run.stdout, &*run.stderr), (status, printed, "warning\n"));
     }
 }

@@ -200,7 +200,7 @@ async fn a_javascript_folder_has_its_modules_and_packages() {
         import { unit } from '@acme/shapes/units/metric'; import old from 'old';\n\
         import data from './data.json' with { type: 'json' };\n\
         export const all = async () => [double(square(3)), unit, old, data.n, (await import('./lib/late.js')).n];";
-    let exports = r#"{"exports": {".": {"node": "./no.js", "require": "./no.cjs", "browser": "./esm/main.js"}, "./units/*": "./esm/*.js"}}"#;
+    let exports = r#"{"exports": {".": {"node": "./no.js", "browser": {"require": "./no.cjs", "import": "./esm/main.js"}}, "./units/*": "./esm/*.js"}}"#;
     let files = folder(&[
         ("index.js", index),
         ("data.json", r#"{"n": 4}"#),
