@@ -1,8 +1,8 @@
 WASM := wasm32-wasip2
 # Everything that is compiled into a guest. The other guests come in through their manifests.
 GUEST_CRATES := --workspace $(addprefix --exclude ,\
-	isolatch isolatch-bench isolatch-cli isolatch-cluster isolatch-examples isolatch-fuzz isolatch-guests \
-	isolatch-macros isolatch-soak isolatch-tests)
+	isolatch isolatch-bench isolatch-brokers isolatch-cli isolatch-cluster isolatch-examples isolatch-fuzz \
+	isolatch-guests isolatch-macros isolatch-soak isolatch-tests)
 
 PEERS := --locked --manifest-path benches/peers/Cargo.toml --target-dir target/peers
 
@@ -21,9 +21,16 @@ bench:
 	RUSTFLAGS=-Ctarget-feature=+simd128 \
 		cargo build $(PEERS) --profile guest --package plugin --target wasm32-wasip1
 	cargo run --release --bin bench
+	cargo build --release --bin isolatch
+	cargo run --release --bin growth
 
-soak: setup
+SEED := 1
+
+soak:
+	@scripts/setup --tests
+	cargo build --release --bin isolatch --bin soak --bin cluster-soak
 	cargo run --release --bin soak
+	cargo run --release --bin cluster-soak -- $(SEED)
 
 fuzz: setup
 	scripts/fuzz

@@ -2,19 +2,12 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
-use std::process::{Child, ChildStdout, Command, Stdio};
+use std::process::{ChildStdout, Command, Stdio};
+
+use isolatch_brokers::Process;
 
 use crate::Result;
 use crate::measure::Work;
-
-/// It is killed with this.
-pub struct Process(pub Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
-    }
-}
 
 /// A process that answers each line with a line.
 pub struct Helper {
@@ -78,20 +71,4 @@ impl Work for Helper {
         writeln!(self.process.0.stdin.as_mut().ok_or("no input")?, "{repeats}")?;
         Ok(self.line()?.parse()?)
     }
-}
-
-/// A broker on a free loopback port, and its URL.
-pub fn broker(store: &Path) -> Result<(Process, String)> {
-    let unpacked = in_project("target/nats/usr/sbin/nats-server");
-    let mut server =
-        Command::new(if unpacked.exists() { &unpacked } else { Path::new("nats-server") });
-    server.args(["--addr", "127.0.0.1", "--port", "-1", "--jetstream", "--store_dir"]).arg(store);
-    let mut process = Process(server.stderr(Stdio::piped()).spawn()?);
-    let mut log = BufReader::new(process.0.stderr.take().ok_or("no log")?)
-        .lines()
-        .map_while(std::io::Result::ok);
-    let address =
-        log.find_map(|line| Some(line.split_once("client connections on ")?.1.to_owned()));
-    std::thread::spawn(|| log.count());
-    Ok((process, format!("nats://{}", address.ok_or("the broker did not start")?)))
 }

@@ -1,19 +1,20 @@
 //! The flags that say how to reach a cluster, and connecting to it as a client.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use clap::{Args, ValueHint};
 use isolatch::{Config, Host};
 use isolatch_cluster::{Cluster, Nats, UnixSocket};
 
-use crate::failure::Failure;
+use crate::failure::{Failure, note};
 use crate::launcher::Launcher;
 
 #[derive(Args)]
 #[command(next_help_heading = "Cluster")]
 pub struct Access {
-    /// Work on running nodes, at unix:PATH, nats://HOST or tls://HOST
+    /// Work on running nodes, at unix:PATH, nats://HOST or tls://HOST. Put commas between servers
     #[arg(
         long,
         global = true,
@@ -33,7 +34,7 @@ pub struct Access {
     )]
     cluster: String,
 
-    /// Log in to the broker with a .creds file
+    /// Log in to the broker with a .creds file, or a file with an nkey seed
     #[arg(long, global = true, value_name = "FILE", env = "ISOLATCH_CREDENTIALS", value_hint = ValueHint::FilePath)]
     credentials: Option<PathBuf>,
 
@@ -54,6 +55,7 @@ pub struct Access {
 pub struct Client {
     pub host: Host,
     pub cluster: Arc<Cluster>,
+    unanswered: Mutex<BTreeSet<String>>,
 }
 
 impl Access {
@@ -77,6 +79,18 @@ impl Access {
         }
     }
 
+    /// For a command that works on the broker itself.
+    pub fn broker(&self) -> Result<Nats, Failure> {
+        let url = self.url().ok_or_else(unconnected)?;
+        // The URL is not repeated, since it can hold a password.
+        let message = match url.trim_start().split_once(':') {
+            Some(("nats" | "tls", _)) => return self.nats(url),
+            Some(("unix", _)) => "this is for a cluster on NATS, and not for a socket",
+            _ => "`--connect` should start with `unix:`, `nats://` or `tls://`",
+        };
+        Err(Failure::Usage(message.to_owned()))
+    }
+
     pub async fn connect(
         &self,
         mut config: Config,
@@ -88,18 +102,28 @@ impl Access {
         config.guests.values_mut().for_each(|guest| guest.pool.ready = None);
         config.node.name = "client".to_owned();
         let host = launcher.start(config)?.clone();
-        let cluster = match url.split_once(':') {
-            Some(("unix", path)) => Cluster::connect(&host, UnixSocket::new(path)).await?,
-            Some(("nats" | "tls", _)) => {
-                Cluster::connect(&host, self.nats(url)?.connect().await?).await?
-            }
-            // It is not repeated, since it can hold a password.
-            _ => {
-                let message = "`--connect` should start with `unix:`, `nats://` or `tls://`";
-                return Err(Failure::Usage(message.to_owned()));
-            }
+        let cluster = match url.strip_prefix("unix:") {
+            Some(path) => Cluster::connect_lazily(&host, UnixSocket::new(path)).await?,
+            None => Cluster::connect_lazily(&host, self.broker()?.connect().await?).await?,
         };
-        Ok(Client { host, cluster: launcher.keep(cluster) })
+        Ok(Client { host, cluster: launcher.keep(cluster), unanswered: Mutex::default() })
+    }
+}
+
+impl Client {
+    /// Says on stderr, once, that a node did not answer.
+    pub fn note_unanswered(&self, node: &str) {
+        if self.unanswered.lock().unwrap_or_else(PoisonError::into_inner).insert(node.to_owned()) {
+            note(format_args!("node `{node}` did not answer"));
+        }
+    }
+
+    /// Fails if any has not, since what was printed is then incomplete.
+    pub fn check_answered(&self) -> Result<(), Failure> {
+        match self.unanswered.lock().unwrap_or_else(PoisonError::into_inner).len() {
+            0 => Ok(()),
+            nodes => Err(Failure::Unanswered { nodes }),
+        }
     }
 }
 

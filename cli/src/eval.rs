@@ -35,6 +35,10 @@ pub struct Eval {
     #[arg(long, value_name = "NODE")]
     on: Option<String>,
 
+    /// Mark the snippet as safe to run twice, and run it again up to N times if its node is lost
+    #[arg(long, value_name = "N")]
+    retry: Option<u32>,
+
     #[command(flatten)]
     pub watch: Watch,
 }
@@ -50,12 +54,14 @@ impl Eval {
         let interpreter = if options.access.url().is_some() || self.on.is_some() {
             let client = target::connect(config, options, launcher).await?;
             let here = client.host.interpreter(self.language).await?;
-            here.placed(target::place(&client.cluster, here.guest(), self.on.as_deref())?.0)
+            here.placed(target::place(&client.cluster, here.guest(), self.on.as_deref()))
         } else {
             launcher.start(config)?.interpreter(self.language).await?
         };
         let eval = interpreter.eval::<Json>(code).on_output(show);
         let eval = self.inputs.iter().fold(eval, |eval, (name, value)| eval.with(name, value));
+        let eval = options.deadline.into_iter().fold(eval, isolatch::Eval::deadline);
+        let eval = self.retry.into_iter().fold(eval, isolatch::Eval::retry);
         // A node has limits of its own, which flags can only tighten.
         let eval = options.timeout.into_iter().fold(eval, isolatch::Eval::timeout);
         let result = options.memory.into_iter().fold(eval, isolatch::Eval::memory).await?;

@@ -1,5 +1,6 @@
 //! The ways that a command can end badly, and their exit statuses.
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
@@ -31,8 +32,14 @@ pub enum Failure {
         failed: u64,
         of: u64,
     },
+    /// So many nodes did not answer, each of which has been named.
+    Unanswered {
+        nodes: usize,
+    },
     Stdout(io::Error),
     Interrupted,
+    /// `--deadline` has passed.
+    Late(Duration),
     /// The command is to exit with this status. It says nothing, unless there is a failure too.
     Status(u8, Option<Box<Failure>>),
 }
@@ -50,6 +57,7 @@ impl Failure {
     pub fn of_run(self) -> Self {
         let status = match &self {
             Self::Status(..) | Self::Interrupted => return self,
+            Self::Late(_) => TIMED_OUT,
             Self::Call(error) => match error.kind() {
                 ErrorKind::Timeout | ErrorKind::OutOfFuel => TIMED_OUT,
                 ErrorKind::Trap | ErrorKind::Panic | ErrorKind::StackOverflow => ABORTED,
@@ -63,24 +71,47 @@ impl Failure {
 
     /// Says what happened, and gives the exit status.
     pub fn report(self) -> u8 {
+        let (status, message) = self.explain();
+        // There is nowhere left to say that this failed.
+        let _ = message.map(|message| writeln!(io::stderr(), "error: {message}"));
+        status
+    }
+
+    /// The same in the log, where a line of plain text would not be understood.
+    pub fn log(self) -> u8 {
+        let (status, message) = self.explain();
+        message.inspect(|message| tracing::error!("{message}"));
+        status
+    }
+
+    fn explain(self) -> (u8, Option<String>) {
         let (status, message) = match self {
             Self::Usage(message) => (2, Escaped(message).to_string()),
             Self::Unloadable(error) => (2, format!("{error:?}").replacen("load: ", "", 1)),
             Self::Call(error) => (1, format!("{error:?}")),
             Self::Rows { failed, of } => (1, format!("{failed} of {of} calls failed")),
+            Self::Unanswered { nodes } => {
+                (1, format!("the result is partial: {nodes} of the nodes did not answer"))
+            }
+            Self::Late(deadline) => {
+                (1, format!("timeout: the command did not end within its deadline of {deadline:?}"))
+            }
             // Whoever was reading has all that they want.
-            Self::Stdout(why) if why.kind() == io::ErrorKind::BrokenPipe => return 0,
+            Self::Stdout(why) if why.kind() == io::ErrorKind::BrokenPipe => return (0, None),
             Self::Stdout(why) => (2, format!("cannot write to stdout: {why}")),
             Self::Interrupted => (130, "interrupted".to_owned()),
             Self::Status(status, failure) => {
-                failure.map(|failure| failure.report());
-                return status;
+                return (status, failure.and_then(|it| it.explain().1));
             }
         };
-        // There is nowhere left to say that this failed.
-        let _ = writeln!(io::stderr(), "error: {message}");
-        status
+        (status, Some(message))
     }
+}
+
+/// Says on stderr what is no result.
+pub fn note(text: impl Display) {
+    // There is nowhere left to say that this failed.
+    let _ = writeln!(io::stderr(), "{}", Escaped(text));
 }
 
 impl From<Error> for Failure {

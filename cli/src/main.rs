@@ -10,6 +10,7 @@ mod inspect;
 mod json;
 mod launcher;
 mod lines;
+mod logging;
 mod map;
 mod new;
 mod options;
@@ -22,14 +23,14 @@ mod watch;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use failure::Failure;
 use launcher::Launcher;
 use options::Options;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::filter::{LevelFilter, Targets};
-use tracing_subscriber::prelude::*;
+use tokio::time::{sleep, timeout};
 
 /// Run WebAssembly components, Python and JavaScript in a sandbox.
 ///
@@ -115,16 +116,6 @@ fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
     stdout.write_all(bytes.as_ref()).and_then(|()| stdout.flush()).map_err(Failure::Stdout)
 }
 
-fn start_log(is_node: bool) {
-    // A client hears of a lost node from the calls that it fails, and the rest is not its concern.
-    let of_cluster = if is_node { LevelFilter::WARN } else { LevelFilter::ERROR };
-    let levels = Targets::new()
-        .with_default(LevelFilter::INFO)
-        .with_targets([("async_nats", of_cluster), ("isolatch_cluster", of_cluster)]);
-    let log = tracing_subscriber::fmt().with_writer(io::stderr).without_time().with_target(false);
-    log.finish().with(levels).init();
-}
-
 /// Whether arguments that cannot be parsed are those of `run`.
 fn asks_to_run() -> bool {
     let matches = Cli::command().ignore_errors(true).try_get_matches();
@@ -150,7 +141,14 @@ async fn run_until_interrupted() -> ExitCode {
         Err(usage) => usage.exit(),
     };
     let is_run = matches!(cli.command, Command::Run(_));
-    start_log(matches!(cli.command, Command::Serve(_)));
+    let logs_json = matches!(&cli.command, Command::Serve(serve) if serve.logging.is_json());
+    match &cli.command {
+        Command::Serve(serve) => serve.logging.start(),
+        _ => logging::start_brief(),
+    }
+    // A map gives the deadline to each of its calls.
+    let deadline = cli.options.deadline.filter(|_| !matches!(cli.command, Command::Map(_)));
+    let deadline = deadline.unwrap_or(Duration::MAX);
 
     let mut interrupts = signal(SignalKind::interrupt()).expect("any process may handle SIGINT");
 
@@ -159,6 +157,7 @@ async fn run_until_interrupted() -> ExitCode {
     let launcher = Launcher::default();
     let for_work = launcher.clone();
     let mut work = tokio::task::spawn_blocking(move || {
+        let _trace = logging::join_trace();
         tokio::runtime::Handle::current().block_on(async {
             tokio::select! {
                 biased;
@@ -169,22 +168,29 @@ async fn run_until_interrupted() -> ExitCode {
     });
     let outcome = tokio::select! {
         biased;
-        Some(()) = interrupts.recv() => {
-            drop(stop);
-            let _ = tokio::time::timeout(failure::TIME_TO_STOP, &mut work).await;
-            Err(Failure::Interrupted)
-        }
+        Some(()) = interrupts.recv() => Err(Failure::Interrupted),
+        () = sleep(deadline) => Err(Failure::Late(deadline)),
         outcome = &mut work => outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic.into_panic())),
     };
+    drop(stop);
+    if !work.is_finished() {
+        let _ = timeout(failure::TIME_TO_STOP, &mut work).await;
+    }
+    let is_late = matches!(outcome, Err(Failure::Late(_)));
     let outcome = tokio::select! {
         biased;
         Some(()) = interrupts.recv() => Err(Failure::Interrupted),
         () = launcher.shutdown() => outcome,
+        // A broker that does not answer must not hold it up again.
+        () = sleep(failure::TIME_TO_STOP), if is_late => outcome,
     };
-    match outcome.map_err(|failure| if is_run { failure.of_run() } else { failure }) {
-        Ok(()) => ExitCode::SUCCESS,
+    let Err(failure) = outcome else { return ExitCode::SUCCESS };
+    let is_cut_short = is_late || matches!(failure, Failure::Interrupted);
+    let failure = if is_run { failure.of_run() } else { failure };
+    let status = if logs_json { failure.log() } else { failure.report() };
+    if is_cut_short {
         // Returning would wait for a compile, or for work that is stuck on a pipe.
-        Err(failure @ Failure::Interrupted) => std::process::exit(failure.report().into()),
-        Err(failure) => failure.report().into(),
+        std::process::exit(status.into());
     }
+    status.into()
 }

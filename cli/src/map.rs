@@ -7,12 +7,14 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Duration;
 
 use clap::{Args, ValueHint};
 use futures::{FutureExt, Stream, StreamExt, future, stream};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use isolatch::{Config, DynamicArgs, Error, ErrorKind};
 use serde_json::json;
+use tokio::time::timeout;
 
 use crate::arguments::Parameters;
 use crate::failure::Failure;
@@ -52,7 +54,9 @@ impl Map {
         let name = path.unwrap_or(Path::new("stdin"));
         let (file, size) = open(path).map_err(|why| Failure::file("read", name, &why))?;
         unbound_queues(&mut config);
-        let callee = self.target.load(config, options, launcher).await?;
+        let deadline = options.deadline.unwrap_or(Duration::MAX);
+        let loaded = timeout(deadline, self.target.load(config, options, launcher)).await;
+        let callee = loaded.map_err(|_| Failure::Late(deadline))??;
         let guest = &callee.guest;
         let function = guest
             .function(&self.target.function)
@@ -71,7 +75,7 @@ impl Map {
             });
             future::ready(arguments.map_err(|why| stop.set(why)).ok())
         });
-        let rows = callee.map(inputs).map(|outcome| {
+        let rows = callee.map(inputs)?.map(|outcome| {
             let (origin, was_read, _room) = lock(&in_hand).pop_front().expect("each has an input");
             outcome.map_err(|error| if was_read { origin.blame(error) } else { error })
         });

@@ -20,6 +20,10 @@ pub struct Options {
     #[arg(long, global = true, value_name = "DURATION", value_parser = plainly(parse_duration))]
     pub timeout: Option<Duration>,
 
+    /// How long the whole wait may take: connecting, loading, queueing and running. For map, each call's
+    #[arg(long, global = true, value_name = "DURATION", value_parser = plainly(parse_duration))]
+    pub deadline: Option<Duration>,
+
     /// How much memory an instance may use, such as 64MiB (limits.memory)
     #[arg(long, global = true, value_name = "SIZE", value_parser = plainly(parse_size))]
     pub memory: Option<u64>,

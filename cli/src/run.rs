@@ -67,7 +67,7 @@ impl Run {
         let mut command = if is_remote {
             let client = target::connect(config, options, launcher).await?;
             let guest = client.host.load(source).await.map_err(|why| unloadable(file, why))?;
-            Command::new(target::place(&client.cluster, &guest, self.on.as_deref())?.0)
+            Command::new(target::place(&client.cluster, &guest, self.on.as_deref()))
         } else {
             target::load((file, source), config, options, launcher)
                 .await
@@ -109,6 +109,7 @@ impl Run {
                     .env(variable, value.to_str().ok_or_else(|| not_text(format!("${variable}")))?);
             }
         }
+        options.deadline.into_iter().fold(&mut *command, Command::deadline);
         // A node has limits of its own, which flags can only tighten.
         options.timeout.into_iter().fold(&mut *command, Command::timeout);
         options.memory.into_iter().fold(command, Command::memory);

@@ -1,22 +1,27 @@
 //! `isolatch serve`.
 
+mod connections;
 mod http;
+mod monitoring;
+mod pace;
 
 use std::collections::BTreeMap;
 use std::env;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueHint};
 use isolatch::config::parse_duration;
 use isolatch::{Config, Host};
-use isolatch_cluster::{Cluster, UnixSocket};
-use metrics_exporter_prometheus::PrometheusBuilder;
+use isolatch_cluster::{Cluster, Nats, UnixSocket};
 use tokio::signal::unix::{SignalKind, signal};
 
+use self::monitoring::{Monitoring, Stage};
 use crate::failure::Failure;
 use crate::launcher::Launcher;
+use crate::logging::Logging;
 use crate::options::{Options, plainly};
 
 /// Run a node, or serve HTTP with a guest, until it is sent SIGTERM
@@ -31,11 +36,11 @@ pub struct Serve {
     #[arg(long, conflicts_with = "nats", value_name = "PATH", value_hint = ValueHint::FilePath)]
     socket: Option<PathBuf>,
 
-    /// Join a cluster on a NATS broker [env: ISOLATCH_NATS]
+    /// Join a cluster on a NATS broker: one URL, or several with commas [env: ISOLATCH_NATS]
     #[arg(long, value_name = "URL")]
     nats: Option<String>,
 
-    /// This node's name (node.name)
+    /// This node's name (node.name). Without one it is "local", or "local-2" if that is taken
     #[arg(long, value_name = "NODE")]
     name: Option<String>,
 
@@ -43,24 +48,27 @@ pub struct Serve {
     #[arg(long, requires = "socket", conflicts_with = "nats", value_name = "DIR", value_hint = ValueHint::DirPath)]
     store: Option<PathBuf>,
 
-    #[command(flatten)]
-    http: http::Settings,
-
-    /// Serve Prometheus metrics over HTTP, to anyone who can reach this address
+    /// Serve Prometheus metrics, /healthz and /readyz over HTTP, to anyone who can reach this address
     #[arg(long, value_name = "ADDR")]
     metrics: Option<SocketAddr>,
 
-    /// How many of the broker's servers keep the cluster's state. Its first member sets it for all
+    /// How many of the broker's servers keep the cluster's state. A cluster with fewer is raised
     #[arg(long, value_name = "N", default_value_t = 1)]
     replicas: usize,
 
-    /// How long a node may be out of touch. The cluster's first member sets it for all
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = plainly(parse_duration))]
-    grace: Duration,
+    /// How long a node may be out of touch. The cluster's first member sets it for all [default: 10s]
+    #[arg(long, value_name = "DURATION", value_parser = plainly(parse_duration))]
+    grace: Option<Duration>,
 
     /// How long calls may run on after SIGTERM
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = plainly(parse_duration))]
     drain: Duration,
+
+    #[command(flatten)]
+    http: http::Settings,
+
+    #[command(flatten)]
+    pub logging: Logging,
 }
 
 impl Serve {
@@ -78,15 +86,18 @@ impl Serve {
         if self.http.address.is_some() && self.guests.is_empty() {
             return Err(Failure::Usage("`--http` needs the guest that is to serve it".to_owned()));
         }
+        if options.deadline.is_some() {
+            return Err(Failure::Usage("`--deadline` is for a caller to decide".to_owned()));
+        }
         let mut config = options.config_over(self.http.defaults())?;
         self.guests.iter().for_each(|guest| options.bind_imports(&mut config, guest));
         let order = loading_order(&self.guests, &config);
+        let is_named = self.name.is_some() || config.node.name != Config::default().node.name;
         config.node.name = self.name.clone().unwrap_or(config.node.name);
+        let monitoring = Monitoring::default();
         // A host's series go to the recorder that is there when it starts.
         if let Some(address) = self.metrics {
-            PrometheusBuilder::new().with_http_listener(address).install().map_err(|why| {
-                Failure::Usage(format!("cannot serve metrics at {address}: {why}"))
-            })?;
+            monitoring.listen(address).await?;
         }
         let host = launcher.start(config)?;
         let mut guests = BTreeMap::new();
@@ -94,11 +105,18 @@ impl Serve {
             guests.insert(index, host.load(&self.guests[index]).await?);
         }
         let server = self.http.listen(guests.get(&0)).await?;
-        let cluster =
-            if is_node { Some(launcher.keep(self.join(host, &url, options).await?)) } else { None };
+        let cluster = match is_node {
+            true => Some(launcher.keep(self.join(host, &url, is_named, options).await?)),
+            false => None,
+        };
+        monitoring.enter(Stage::Serving(cluster.as_ref().map(Arc::downgrade)));
         crate::print("ready\n")?;
         terminations.recv().await;
-        cluster.inspect(|cluster| cluster.drain());
+        monitoring.enter(Stage::Draining);
+        match cluster {
+            Some(cluster) => cluster.drain(),
+            None => tracing::info!("this host is draining"),
+        }
         let stopping = Instant::now();
         if let Some(server) = server {
             server.stop(self.drain).await;
@@ -107,13 +125,24 @@ impl Serve {
         Ok(())
     }
 
-    async fn join(&self, host: &Host, url: &str, options: &Options) -> Result<Cluster, Failure> {
+    async fn join(
+        &self,
+        host: &Host,
+        url: &str,
+        is_named: bool,
+        options: &Options,
+    ) -> Result<Cluster, Failure> {
         let cluster = match (self.socket.as_ref().map(UnixSocket::new), &self.store) {
             (Some(socket), Some(store)) => Cluster::join(host, socket.store_in(store)).await?,
             (Some(socket), None) => Cluster::join(host, socket).await?,
             (None, _) => {
-                let nats = options.access.nats(url)?.grace(self.grace).replicas(self.replicas);
-                Cluster::join(host, nats.connect().await?).await?
+                let nats = options.access.nats(url)?.replicas(self.replicas);
+                let broker = self.grace.into_iter().fold(nats, Nats::grace).connect().await?;
+                if is_named {
+                    Cluster::join(host, broker).await?
+                } else {
+                    Cluster::join_with_free_name(host, broker).await?
+                }
             }
         };
         // A node that cannot keep alerts should say so now, and not when it has one.

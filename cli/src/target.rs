@@ -1,7 +1,7 @@
 //! Which function a command runs, and where: in its own pool, or on a cluster's nodes.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::sync::Arc;
 
 use clap::{Args, ValueHint};
 use futures::Stream;
@@ -27,55 +27,47 @@ pub struct Target {
     /// With --connect, run on this node and not on the least busy
     #[arg(long, value_name = "NODE")]
     on: Option<String>,
+
+    /// Mark the call as safe to run twice, and make it again up to N times if its node is lost
+    #[arg(long, value_name = "N")]
+    retry: Option<u32>,
 }
 
 /// A function that is ready to be called.
 pub struct Callee<'a> {
     /// The guest as it was loaded here, wherever it runs.
     pub guest: Guest,
-    /// How many calls can run at once on a cluster's nodes, if that is where they go.
-    remote_slots: Option<usize>,
-    function: &'a str,
     placed: GuestHandle,
-    /// A node has limits of its own, which flags can only tighten.
-    timeout: Option<Duration>,
-    memory: Option<u64>,
+    /// The cluster whose nodes run it, unless it runs here.
+    cluster: Option<Arc<Cluster>>,
+    target: &'a Target,
+    options: &'a Options,
 }
 
 impl Target {
-    pub async fn load(
-        &self,
+    pub async fn load<'a>(
+        &'a self,
         config: Config,
-        options: &Options,
+        options: &'a Options,
         launcher: &Launcher,
-    ) -> Result<Callee<'_>, Failure> {
+    ) -> Result<Callee<'a>, Failure> {
         if options.access.url().is_some() || self.on.is_some() {
             return self.place(config, options, launcher).await;
         }
         let guest = load((&self.guest, (&self.guest).into()), config, options, launcher).await?;
-        let (function, placed) = (&self.function, guest.clone().into());
-        Ok(Callee { guest, remote_slots: None, function, placed, timeout: None, memory: None })
+        Ok(Callee { placed: guest.clone().into(), guest, cluster: None, target: self, options })
     }
 
-    pub async fn place(
-        &self,
+    pub async fn place<'a>(
+        &'a self,
         config: Config,
-        options: &Options,
+        options: &'a Options,
         launcher: &Launcher,
-    ) -> Result<Callee<'_>, Failure> {
-        let Client { host, cluster } = connect(config, options, launcher).await?;
+    ) -> Result<Callee<'a>, Failure> {
+        let Client { host, cluster, .. } = connect(config, options, launcher).await?;
         let guest = host.load(&self.guest).await?;
-        let (placed, slots) = place(&cluster, &guest, self.on.as_deref())?;
-        let slots = options.jobs.unwrap_or(slots);
-        let Options { timeout, memory, .. } = *options;
-        Ok(Callee {
-            guest,
-            remote_slots: Some(slots),
-            function: &self.function,
-            placed,
-            timeout,
-            memory,
-        })
+        let placed = place(&cluster, &guest, self.on.as_deref());
+        Ok(Callee { guest, placed, cluster: Some(cluster), target: self, options })
     }
 }
 
@@ -109,43 +101,62 @@ pub async fn connect(
     options.access.connect(config, launcher).await
 }
 
-/// Puts a guest on a node or on any, and says how many calls can run there at once.
-pub fn place(
-    cluster: &Cluster,
-    guest: &Guest,
-    node: Option<&str>,
-) -> Result<(GuestHandle, usize), Failure> {
-    let mut nodes = cluster.nodes();
-    let (placed, absent) = match node {
-        Some(name) => {
-            nodes.retain(|node| node.name == name);
-            (cluster.on(name, guest), format!("there is no node `{name}`"))
-        }
-        None => (cluster.anywhere(guest), "the cluster has no node".to_owned()),
-    };
-    if nodes.is_empty() {
-        return Err(Error::unreachable(absent, false).into());
-    }
-    Ok((placed, nodes.iter().map(|node| node.slots as usize).sum()))
+/// Puts a guest on a node, or on any.
+pub fn place(cluster: &Cluster, guest: &Guest, node: Option<&str>) -> GuestHandle {
+    node.map_or_else(|| cluster.anywhere(guest), |name| cluster.on(name, guest))
+}
+
+/// Applies the flags to a call, a map or a spawn, whose methods have the same names.
+macro_rules! with_flags {
+    ($callee:expr, $kind:ident, $call:expr) => {{
+        let Options { timeout, memory, deadline, .. } = *$callee.options;
+        // A node has limits of its own, which flags can only tighten.
+        let (timeout, memory) =
+            if $callee.cluster.is_some() { (timeout, memory) } else { (None, None) };
+        let call = timeout.into_iter().fold($call, $kind::timeout);
+        let call = memory.into_iter().fold(call, $kind::memory);
+        let call = deadline.into_iter().fold(call, $kind::deadline);
+        $callee.target.retry.into_iter().fold(call, $kind::retry)
+    }};
 }
 
 impl Callee<'_> {
     pub fn call(&self, arguments: DynamicArgs) -> Call<Json> {
-        let call = self.placed.call(self.function, arguments);
-        let call = self.timeout.into_iter().fold(call, Call::timeout);
-        self.memory.into_iter().fold(call, Call::memory)
-    }
-
-    pub fn map<'a>(&self, inputs: impl Stream<Item = DynamicArgs> + Send + 'a) -> Map<'a, Json> {
-        let Some(slots) = self.remote_slots else { return self.guest.map(self.function, inputs) };
-        let map = self.placed.map(self.function, inputs).concurrency(slots);
-        let map = self.timeout.into_iter().fold(map, Map::timeout);
-        self.memory.into_iter().fold(map, Map::memory)
+        with_flags!(self, Call, self.placed.call(&self.target.function, arguments))
     }
 
     pub fn spawn(&self, arguments: DynamicArgs) -> Spawn<Json> {
-        let spawn = self.placed.spawn(self.function, arguments);
-        let spawn = self.timeout.into_iter().fold(spawn, Spawn::timeout);
-        self.memory.into_iter().fold(spawn, Spawn::memory)
+        with_flags!(self, Spawn, self.placed.spawn(&self.target.function, arguments))
+    }
+
+    pub fn map<'a>(
+        &self,
+        inputs: impl Stream<Item = DynamicArgs> + Send + 'a,
+    ) -> Result<Map<'a, Json>, Failure> {
+        let function = &self.target.function;
+        let map = match &self.cluster {
+            Some(cluster) => self.placed.map(function, inputs).concurrency(self.slots(cluster)?),
+            None => self.guest.map(function, inputs),
+        };
+        Ok(with_flags!(self, Map, map))
+    }
+
+    /// How many calls a map makes at once on a cluster. It fails, before any row, if none could run.
+    fn slots(&self, cluster: &Cluster) -> Result<usize, Failure> {
+        let (mut nodes, name) = (cluster.nodes(), self.target.on.as_ref());
+        nodes.retain(|node| name.is_none_or(|name| node.name == *name));
+        let absent = match name {
+            Some(name) if nodes.is_empty() => format!("there is no node `{name}`"),
+            None if nodes.is_empty() && self.options.deadline.is_none() => {
+                "the cluster has no node".to_owned()
+            }
+            _ => {
+                return Ok(self
+                    .options
+                    .jobs
+                    .unwrap_or(nodes.iter().map(|it| it.slots as usize).sum()));
+            }
+        };
+        Err(Error::unreachable(absent, false).into())
     }
 }

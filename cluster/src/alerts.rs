@@ -12,13 +12,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, broadcast, mpsc};
 
-use crate::transport::Member;
-
 const LOST: &str = "lost";
 const MAX_ALERTS: usize = 1024;
 const LONGEST_TEXT: usize = 2048;
-/// How often, and how far apart, a node tries to store an alert of its own.
-const ATTEMPTS: usize = 30;
+/// How long a node waits before it tries again to store an alert of its own.
 const PAUSE: Duration = Duration::from_secs(1);
 
 /// Something that went wrong, however often. Its text may be a guest's, so escape it to print it.
@@ -154,21 +151,25 @@ impl Alerts {
     }
 }
 
+/// A node or the store that is gone. Several nodes may report one loss, with the same words.
+pub(crate) struct Loss {
+    pub source: String,
+    pub cause: String,
+}
+
 /// Stores a node's own incidents. They fold by their kind, so no guest's words can fill the store.
 pub(crate) async fn raise<F: Future<Output = Result<Alerts>>>(
     node: String,
     open: impl Fn() -> F,
     mut incidents: broadcast::Receiver<Incident>,
-    mut lost: mpsc::Receiver<Member>,
+    mut lost: mpsc::Receiver<Loss>,
 ) {
     // Repeats are counted here while the store is busy, so a flood of one cannot push out another.
     let (waiting, arrived) = (Mutex::new(VecDeque::<Repeats>::new()), Notify::new());
     let gather = async {
         loop {
             let (source, class, cause) = tokio::select! {
-                Some(Member { name, id, .. }) = lost.recv() => {
-                    (format!("node `{name}`"), LOST, format!("it was lost, as member {id:x}"))
-                }
+                Some(Loss { source, cause }) = lost.recv() => (source, LOST, cause),
                 incident = incidents.recv() => {
                     let Ok(Incident { source, error }) = incident else { continue };
                     (format!("{source} on node `{node}`"), error.kind().name(), error.to_string())
@@ -204,13 +205,14 @@ struct Repeats {
 }
 
 impl Repeats {
+    /// Outlasts any outage, since that is when alerts matter most.
     async fn store<F: Future<Output = Result<Alerts>>>(self, open: impl Fn() -> F) {
         let Self { source, class, cause, count } = self;
-        for attempt in 1..=ATTEMPTS {
+        loop {
             match async { open().await?.fold(&source, class, &cause, count, class == LOST).await }
                 .await
             {
-                Err(error) if error.kind() == ErrorKind::Unreachable && attempt < ATTEMPTS => {
+                Err(error) if error.kind() == ErrorKind::Unreachable => {
                     tokio::time::sleep(PAUSE).await
                 }
                 Err(error) => {

@@ -1,36 +1,33 @@
-//! Joining a cluster, staying in it, and leaving.
+//! What an embedder holds of a cluster.
 
 use std::fmt;
-use std::sync::atomic::Ordering;
-use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
-use futures::StreamExt;
 use futures::future::join_all;
-use futures::stream::BoxStream;
 use isolatch::gateway::Gateway;
 use isolatch::node::{GuestHandle, Store};
 use isolatch::unstable::{RawHandle, err};
-use isolatch::{Bytes, Guest, Handle, Host, Node, Result, Worker, interface};
+use isolatch::{Error, Guest, Handle, Host, Node, Result, Worker};
 use serde::Serialize;
-use tokio::sync::{OnceCell, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::alerts::{self, Alerts};
 use crate::frame::Target;
-use crate::membership::{CodeCache, Current, Membership, Proxy, Session, not_joined, random};
+use crate::joining::{Joiner, TIME_TO_LEAVE};
+use crate::membership::{Local, Membership, Proxy, Session, joined, not_joined};
+use crate::naming;
+use crate::pipe::Load;
 use crate::placement::Placed;
-use crate::transport::{Member, Notice, Transport, VERSION};
+use crate::transport::{Member, Transport};
 
-/// How long joining waits for other nodes' anchors, and leaving for its last frames to arrive. A
-/// node that has died, and is not yet known to have, would otherwise hold either up.
-const WAIT_LIMIT: Duration = Duration::from_secs(3);
 const TIME_TO_JOIN: Duration = Duration::from_secs(30);
-const REJOIN_DELAY: Duration = Duration::from_millis(250);
-/// How long a loss is kept in mind, in case the node that should report it is lost too.
-const LOSS_KEPT: Duration = Duration::from_secs(30);
-const STORES: [&str; 2] = ["store", "alerts"];
+/// A node's figures that are older than this are asked for again when they are read.
+const STALE: Duration = Duration::from_millis(100);
+/// A client that leaves does not wait for a node that has owed an answer for this long.
+const CLIENTS_PATIENCE: Duration = Duration::from_millis(250);
 
 /// A host's place in a cluster.
 ///
@@ -38,7 +35,7 @@ const STORES: [&str; 2] = ["store", "alerts"];
 /// grace period. Dropping it leaves without a word, as a crash would: see [`leave`](Self::leave).
 #[must_use = "dropping a cluster leaves it"]
 pub struct Cluster {
-    shared: Arc<Shared>,
+    joiner: Arc<Joiner>,
     _tasks: [AbortOnDropHandle<()>; 2],
 }
 
@@ -56,17 +53,17 @@ pub struct NodeInfo {
     pub calls: u32,
     /// Its workers then.
     pub workers: u32,
+    /// Whether it has owed this member an answer for 2 s, though it has not been declared dead.
+    pub is_silent: bool,
 }
 
-struct Shared {
-    gateway: Gateway,
-    transport: Arc<dyn Transport>,
-    code: Arc<CodeCache>,
-    is_node: bool,
-    membership: Arc<Current>,
-    stores: [OnceCell<Option<Handle<dyn Store>>>; 2],
-    /// The nodes whose loss this one is to report.
-    losses: mpsc::Sender<Member>,
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    Node {
+        /// Whether a node that has its name is declared dead.
+        replaces: bool,
+    },
+    Client,
 }
 
 impl Cluster {
@@ -78,7 +75,18 @@ impl Cluster {
     ///
     /// [`Unreachable`](isolatch::ErrorKind::Unreachable) if the transport fails.
     pub async fn join(host: &Host, transport: impl Transport) -> Result<Self> {
-        Self::start(host, Arc::new(transport), true).await
+        let role = Role::Node { replaces: true };
+        Ok(Self::start(host, Arc::new(transport), role).await?.greet().await)
+    }
+
+    /// The same, except that a node which has that name and answers keeps it. This one then takes
+    /// the first of `NAME-2`, `NAME-3` and so on that is free. Call it before the host has workers.
+    ///
+    /// # Errors
+    ///
+    /// As for [`join`](Self::join).
+    pub async fn join_with_free_name(host: &Host, transport: impl Transport) -> Result<Self> {
+        Ok(naming::join(host, Arc::new(transport)).await?.greet().await)
     }
 
     /// Joins as a client, which can do all that a node can, but is not listed and is sent no work.
@@ -87,49 +95,77 @@ impl Cluster {
     ///
     /// As for [`join`](Self::join).
     pub async fn connect(host: &Host, transport: impl Transport) -> Result<Self> {
-        Self::start(host, Arc::new(transport), false).await
+        Ok(Self::connect_lazily(host, transport).await?.greet().await)
     }
 
-    async fn start(host: &Host, transport: Arc<dyn Transport>, is_node: bool) -> Result<Self> {
-        let (gateway, (losses, lost)) = (Gateway(host.clone()), mpsc::channel(1024));
-        let (code, (membership, stores)) = (CodeCache::new(gateway.clone()), Default::default());
-        let shared =
-            Arc::new(Shared { gateway, transport, code, is_node, membership, stores, losses });
-        let (joined, (ready, is_ready)) = (shared.enter(true).await?, oneshot::channel());
-        let membership = joined.0.clone();
-        let (opener, name) = (shared.clone(), shared.name().to_owned());
+    /// The same, but it speaks to a node only when it needs to, and so costs no more in a large
+    /// cluster. Until it has, that node's load counts as none, and it is listed even if it drains.
+    ///
+    /// # Errors
+    ///
+    /// As for [`join`](Self::join).
+    pub async fn connect_lazily(host: &Host, transport: impl Transport) -> Result<Self> {
+        Self::start(host, Arc::new(transport), Role::Client).await
+    }
+
+    pub(crate) async fn start(
+        host: &Host,
+        transport: Arc<dyn Transport>,
+        role: Role,
+    ) -> Result<Self> {
+        let ((losses, lost), (ready, is_ready)) = (mpsc::channel(1024), oneshot::channel());
+        let joiner = Joiner::new(Local::new(host, transport), role != Role::Client, losses);
+        let joined = joiner.enter(role == Role::Node { replaces: true }).await?;
+        let (opener, gateway) = (joiner.clone(), &joiner.local.gateway);
         let open_alerts = move || opener.clone().alerts();
         let tasks = [
-            tokio::spawn(shared.clone().maintain(joined, ready)),
-            tokio::spawn(alerts::raise(name, open_alerts, shared.gateway.incidents(), lost)),
+            tokio::spawn(joiner.clone().maintain(joined, ready)),
+            tokio::spawn(alerts::raise(gateway.name(), open_alerts, gateway.incidents(), lost)),
         ];
-        let cluster = Self { shared, _tasks: tasks.map(AbortOnDropHandle::new) };
+        let cluster = Self { joiner, _tasks: tasks.map(AbortOnDropHandle::new) };
         timeout(TIME_TO_JOIN, is_ready).await.ok().and_then(Result::ok).ok_or_else(not_joined)?;
-        let _ = timeout(
-            WAIT_LIMIT,
-            join_all(membership.nodes().map(async |node| _ = node.anchors_arrived.wait().await)),
-        )
-        .await;
         Ok(cluster)
     }
 
-    /// The nodes that are alive, by name.
+    async fn greet(self) -> Self {
+        self.survey().await;
+        self
+    }
+
+    /// The nodes that are alive and do not drain, by name.
+    ///
+    /// It does not wait. It pings the nodes, so that their figures are fresh the next time.
     pub fn nodes(&self) -> Vec<NodeInfo> {
-        let Ok(membership) = self.shared.membership() else { return Vec::new() };
-        let here = self
-            .shared
-            .is_node
-            .then(|| (membership.me.clone(), Membership::load(&membership.gateway)));
-        let others = membership.nodes().map(|node| {
-            (node.peer.clone(), node.load.lock().map(|(load, _)| load).unwrap_or_default())
-        });
-        let nodes =
-            here.into_iter().chain(others).map(|(Member { name, address, slots, .. }, load)| {
-                NodeInfo { name, address, slots, calls: load.calls, workers: load.workers }
-            });
-        let mut nodes: Vec<_> = nodes.collect();
-        nodes.sort_by(|a, b| a.name.cmp(&b.name));
-        nodes
+        let Ok(membership) = self.membership() else { return Vec::new() };
+        for node in membership.nodes() {
+            if node.heard().is_none_or(|(_, at)| at.elapsed() > STALE) {
+                node.ping();
+            }
+        }
+        describe_nodes(&membership)
+    }
+
+    /// The same, once each node has answered a ping or is [silent](NodeInfo::is_silent).
+    pub async fn survey(&self) -> Vec<NodeInfo> {
+        let Ok(membership) = self.membership() else { return Vec::new() };
+        join_all(membership.nodes().map(async |node| node.answers().await)).await;
+        describe_nodes(&membership)
+    }
+
+    /// Checks that this host is in the cluster, can reach it, and does not drain.
+    ///
+    /// # Errors
+    ///
+    /// [`Unreachable`](isolatch::ErrorKind::Unreachable), with the first of those that is not so.
+    pub fn check_ready(&self) -> Result<()> {
+        let local = &self.membership()?.local;
+        if !local.transport.is_connected() {
+            return Err(Error::unreachable("this host is cut off from its cluster", false));
+        }
+        if local.is_draining() {
+            return Err(Error::unreachable("this host is draining", false));
+        }
+        Ok(())
     }
 
     /// A guest as it runs on the node of this name, under that node's limits and grants. Its code
@@ -139,14 +175,18 @@ impl Cluster {
     }
 
     /// The same on whichever node is least busy at each call, this one included.
+    ///
+    /// A call goes only to a node that has just answered, and is placed again if it certainly never
+    /// began there. If there is no node, it fails, or waits for one if it has a deadline.
     pub fn anywhere(&self, guest: &Guest) -> GuestHandle {
         self.place(None, guest)
     }
 
     fn place(&self, node: Option<String>, guest: &Guest) -> GuestHandle {
-        let membership = Arc::downgrade(&self.shared.membership);
+        let membership = Arc::downgrade(&self.joiner.membership);
         GuestHandle::from_object(Arc::new(Placed {
             membership,
+            is_node: self.joiner.is_node,
             guest: Gateway::handle_to(guest),
             node,
         }))
@@ -159,9 +199,7 @@ impl Cluster {
     ///
     /// [`NotFound`](isolatch::ErrorKind::NotFound) if no other node has this name.
     pub fn node(&self, name: &str) -> Result<Node> {
-        Ok(Node::from_object(
-            Proxy::handle(self.shared.named(name)?, Target::Node).object().clone(),
-        ))
+        Ok(Node::from_object(Proxy::handle(self.named(name)?, Target::Node).object().clone()))
     }
 
     /// Declares another node dead, without waiting for the grace period.
@@ -170,9 +208,10 @@ impl Cluster {
     ///
     /// [`NotFound`](isolatch::ErrorKind::NotFound) if no other node has this name.
     pub async fn forget(&self, name: &str) -> Result<()> {
-        let node = self.shared.named(name)?;
-        self.shared.transport.forget(&node.peer).await?;
-        self.shared.note_loss(self.shared.membership()?.remove_peer(node.peer.id));
+        let node = self.named(name)?;
+        self.joiner.local.transport.forget(&node.peer).await?;
+        let membership = self.membership()?;
+        self.joiner.note_departure(&membership, membership.remove_peer(node.peer.id));
         Ok(())
     }
 
@@ -182,7 +221,7 @@ impl Cluster {
     ///
     /// [`Unreachable`](isolatch::ErrorKind::Unreachable) if it cannot be opened.
     pub async fn store(&self) -> Result<Handle<dyn Store>> {
-        self.shared.store(0).await
+        self.joiner.store().await
     }
 
     /// The cluster's alerts, to which each node adds its dead workers, its exhausted supervisors
@@ -192,189 +231,74 @@ impl Cluster {
     ///
     /// As for [`store`](Self::store).
     pub async fn alerts(&self) -> Result<Alerts> {
-        self.shared.clone().alerts().await
+        self.joiner.clone().alerts().await
     }
 
     /// Tells the other nodes to send no more work here. Calls and workers carry on.
     pub fn drain(&self) {
-        self.shared.membership().iter().for_each(|membership| membership.drain());
+        if self.joiner.local.start_draining() {
+            tracing::info!("this host is draining");
+            self.membership().iter().for_each(|membership| membership.drain());
+        }
     }
 
     /// Leaves, so that the others neither wait for this host nor raise an alert. To let calls
     /// finish, first [`drain`](Self::drain) and shut the host down.
     pub async fn leave(self) {
-        let Ok(membership) = self.shared.membership() else { return };
+        let Ok(membership) = self.membership() else { return };
+        let Membership { me, local, .. } = &*membership;
         self.drain();
+        local.code.close();
+        let is_awaited = |session: &Arc<Session>| {
+            session.backlog() > 0 && (me.is_node || session.silence() < CLIENTS_PATIENCE)
+        };
         let delivered = async {
-            while membership.sessions().iter().any(|session| session.backlog() > 0) {
-                sleep(Duration::from_millis(2)).await;
+            while !local.placed_calls.is_empty() || membership.sessions().iter().any(is_awaited) {
+                sleep(Duration::from_millis(1)).await;
             }
         };
-        let _ = timeout(WAIT_LIMIT, delivered).await;
-        let transport = self.shared.transport.clone();
+        let _ = timeout(TIME_TO_LEAVE, delivered).await;
         drop(self);
-        // If this fails, the grace period does the same.
-        let _ = timeout(WAIT_LIMIT, transport.forget(&membership.me)).await;
+        let _ = timeout(TIME_TO_LEAVE, local.transport.forget(me)).await;
     }
+
+    fn membership(&self) -> Result<Arc<Membership>> {
+        joined(&self.joiner.membership)
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Result<Arc<Session>> {
+        let mut sessions = self.membership()?.sessions().into_iter();
+        let node = sessions.find(|it| it.peer.is_node && it.peer.name == name);
+        node.ok_or_else(|| err!(NotFound, "there is no other node `{name}`"))
+    }
+}
+
+fn describe_nodes(membership: &Membership) -> Vec<NodeInfo> {
+    let describe = |member: &Member, Load { calls, workers }, is_silent| {
+        let Member { address, slots, .. } = *member;
+        NodeInfo { name: member.name.clone(), address, slots, calls, workers, is_silent }
+    };
+    let Membership { me, local, .. } = membership;
+    let here = me.is_node.then(|| describe(me, local.load(), false));
+    let others = membership.nodes().map(|node| {
+        let load = node.heard().map(|(load, _)| load).unwrap_or_default();
+        describe(&node.peer, load, node.is_silent())
+    });
+    let mut nodes: Vec<_> = here.into_iter().chain(others).collect();
+    nodes.sort_by(|a, b| a.name.cmp(&b.name));
+    nodes
 }
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        self.shared.close();
-    }
-}
-
-type Joined = (Arc<Membership>, BoxStream<'static, Notice>);
-
-impl Shared {
-    fn membership(&self) -> Result<Arc<Membership>> {
-        self.membership.read().clone().ok_or_else(not_joined)
-    }
-
-    fn name(&self) -> &str {
-        self.gateway.name()
-    }
-
-    fn named(&self, name: &str) -> Result<Arc<Session>> {
-        let node = self
-            .membership()?
-            .sessions()
-            .into_iter()
-            .find(|it| it.peer.is_node && it.peer.name == name);
-        node.ok_or_else(|| err!(NotFound, "there is no other node `{name}`"))
-    }
-
-    async fn own_store(&self, index: usize) -> Result<Option<Handle<dyn Store>>> {
-        self.stores[index].get_or_try_init(|| self.transport.store(STORES[index])).await.cloned()
-    }
-
-    async fn store(&self, index: usize) -> Result<Handle<dyn Store>> {
-        if let Some(store) = self.own_store(index).await? {
-            return Ok(store);
-        }
-        let node = self.membership()?.nodes().next().ok_or_else(not_joined)?;
-        Proxy::handle(node, Target::Member).call("store", (STORES[index],)).await
-    }
-
-    async fn alerts(self: Arc<Self>) -> Result<Alerts> {
-        self.store(1).await.map(Alerts::new)
-    }
-
-    async fn enter(self: &Arc<Self>, replace: bool) -> Result<Joined> {
-        let Self { gateway, transport, code, is_node, .. } = &**self;
-        let me = Member {
-            id: random()?,
-            name: gateway.name().to_owned(),
-            is_node: *is_node,
-            address: gateway.address(),
-            slots: gateway.0.pool().size().try_into().unwrap_or(u32::MAX),
-            payload_limit: gateway.payload_limit(),
-            version: VERSION,
-        };
-        let notices = transport.join(me.clone(), replace).await?;
-        let service = Handle::<dyn MemberService>::new(Arc::downgrade(self)).into();
-        let membership =
-            Membership::new(me, gateway.clone(), code.clone(), service, transport.clone());
-        *self.membership.write() = Some(membership.clone());
-        Ok((membership, notices))
-    }
-
-    async fn maintain(
-        self: Arc<Self>,
-        (mut membership, mut notices): Joined,
-        ready: oneshot::Sender<()>,
-    ) {
-        /// The task can be aborted between any two notices, and must leave no session behind.
-        struct Closing(Arc<Shared>, Arc<Membership>);
-
-        impl Drop for Closing {
-            fn drop(&mut self) {
-                self.0.close();
-                self.1.close();
-            }
-        }
-
-        let mut ready = Some(ready);
-        loop {
-            let closing = Closing(self.clone(), membership.clone());
-            while let Some(notice) = notices.next().await {
-                match notice {
-                    Notice::Joined(member) => self.note_loss(membership.add_peer(member)),
-                    Notice::Left(id) => self.note_loss(membership.remove_peer(id)),
-                    Notice::Ready => drop(ready.take().map(|ready| ready.send(()))),
-                    Notice::Packet(from, packet) => {
-                        membership
-                            .session(from)
-                            .inspect(|session| session.receive(&membership, &packet));
-                    }
-                }
-            }
-            drop((closing, ready.take()));
-            tracing::warn!(
-                node = self.name(),
-                "out of the cluster: its workers stop, and it joins again"
-            );
-            self.gateway.stop_workers().await;
-            (membership, notices) = loop {
-                // Its old lease may not have run out, and would keep its name from it.
-                let _ = timeout(WAIT_LIMIT, self.transport.forget(&membership.me)).await;
-                match self.enter(false).await {
-                    Ok(joined) => break joined,
-                    Err(error) => tracing::debug!(%error, "cannot join again yet"),
-                }
-                sleep(REJOIN_DELAY).await;
-            };
-        }
-    }
-
-    /// Of the nodes that see a loss, the one with the lowest id reports it. That one may be dead
-    /// too, so the others keep the loss in mind, for whichever takes its place.
-    fn note_loss(&self, session: Option<Arc<Session>>) {
-        let Some(gone) = session.filter(|it| it.peer.is_node) else { return };
-        let is_lost = !gone.is_leaving.load(Ordering::Relaxed);
-        if is_lost {
-            tracing::warn!(node = gone.peer.name, "a node was lost");
-        }
-        let Some(membership) = self.membership().ok().filter(|_| self.is_node) else { return };
-        let mut unreported = membership.unreported.lock();
-        if is_lost {
-            unreported.retain(|(node, at)| node.name != gone.peer.name && at.elapsed() < LOSS_KEPT);
-            unreported.push((gone.peer.clone(), Instant::now()));
-        }
-        if membership.nodes().all(|node| node.peer.id > membership.me.id) {
-            for (node, _) in unreported.drain(..).filter(|(_, at)| at.elapsed() < LOSS_KEPT) {
-                let _ = self.losses.try_send(node);
-            }
-        }
-    }
-
-    fn close(&self) {
-        let membership = self.membership.write().take();
-        membership.inspect(|membership| membership.close());
-    }
-}
-
-/// What one member asks of another.
-#[interface]
-trait MemberService {
-    async fn code(&self, hash: [u8; 32], offset: usize, most: usize) -> Result<Bytes>;
-    async fn store(&self, name: String) -> Result<Handle<dyn Store>>;
-}
-
-impl MemberService for Weak<Shared> {
-    async fn code(&self, hash: [u8; 32], offset: usize, most: usize) -> Result<Bytes> {
-        self.upgrade().ok_or_else(not_joined)?.code.part(&hash, offset, most)
-    }
-
-    async fn store(&self, name: String) -> Result<Handle<dyn Store>> {
-        let missing = || err!(NotFound, "the node has no such store");
-        let index = STORES.iter().position(|&known| known == name).ok_or_else(missing)?;
-        self.upgrade().ok_or_else(not_joined)?.own_store(index).await?.ok_or_else(missing)
+        self.joiner.close();
     }
 }
 
 impl fmt::Debug for Cluster {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Cluster").field("node", &self.shared.name()).finish_non_exhaustive()
+        f.debug_struct("Cluster")
+            .field("node", &self.joiner.local.gateway.name())
+            .finish_non_exhaustive()
     }
 }

@@ -1,4 +1,7 @@
 //! What two members say to each other, as CBOR.
+//!
+//! A member of the first release drops a frame that it does not know, and ignores a field. So the
+//! later frames go only to members that have announced the [`Ability`](crate::transport::Ability).
 
 use std::time::Duration;
 
@@ -8,6 +11,8 @@ use isolatch::unstable::Signature;
 use isolatch::unstable::events::Interest;
 use isolatch::{Bytes, Error, Worker};
 use serde::{Deserialize, Serialize};
+
+use crate::trace::TraceContext;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -41,6 +46,19 @@ pub enum Frame {
     },
     /// The sender leaves, and is not lost.
     Goodbye,
+
+    /// Asks for an acknowledgement at once.
+    Ping,
+    /// The member of this id has let its lease grow old, and is worth a ping.
+    Overdue(u64),
+    /// This call to a guest has not begun and never will, since the sender takes no more work.
+    Declined(u64),
+
+    /// Asks for the receiver's anchors under a path, which `Listed` follows.
+    List(String),
+    Listed,
+    /// The paths under which the sender wants each change as it happens, in place of earlier ones.
+    Watch(Vec<String>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -62,6 +80,8 @@ pub struct Call {
     /// What the caller's listeners want, if it has any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub interest: Option<Interest>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trace: Option<TraceContext>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -119,13 +139,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_frame_of_the_first_release_is_read_and_written_unchanged() {
-        let path =
-            concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/0.1/cluster/frames.cbor");
-        let frames: Vec<Bytes> = ciborium::from_reader(std::fs::File::open(path).unwrap()).unwrap();
-        assert_eq!(frames.len(), 15);
-        for frame in frames {
-            assert_eq!(Frame::decode(&frame).unwrap().encode(), frame);
+    fn every_frame_of_each_release_is_read_and_written_unchanged() {
+        for (release, count) in [("0.1", 15), ("0.2", 7)] {
+            let fixtures = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures");
+            let file = std::fs::File::open(format!("{fixtures}/{release}/cluster/frames.cbor"));
+            let frames: Vec<Bytes> = ciborium::from_reader(file.unwrap()).unwrap();
+            assert_eq!(frames.len(), count);
+            for frame in frames {
+                assert_eq!(Frame::decode(&frame).unwrap().encode(), frame);
+            }
         }
     }
 }

@@ -18,15 +18,21 @@
 //! # Ok(()) }
 //! ```
 //!
-//! The cargo features `nats` and `unix` each bring a transport. Both are on by default.
+//! The cargo features `nats` and `unix` each bring a transport. Both are on by default. With
+//! `opentelemetry`, a remote call's spans join its caller's trace.
 
 mod alerts;
+mod backoff;
 mod cluster;
 mod frame;
+mod joining;
 mod membership;
+mod meters;
+mod naming;
 mod pipe;
 mod placement;
 mod store;
+mod trace;
 pub mod transport;
 
 pub use alerts::{Alert, Alerts};
@@ -34,6 +40,6 @@ pub use cluster::{Cluster, NodeInfo};
 pub use store::open_directory;
 pub use transport::Transport;
 #[cfg(feature = "nats")]
-pub use transport::nats::{Nats, NatsConnection};
+pub use transport::nats::{Nats, NatsConnection, Settings};
 #[cfg(feature = "unix")]
 pub use transport::unix::UnixSocket;

@@ -42,6 +42,9 @@ pub struct Pipe {
     resend_at: Option<Instant>,
     /// Whether only one packet is out, to see if the other side is back.
     probing: bool,
+    /// Since when data has been out with no packet from the other side.
+    waiting_since: Option<Instant>,
+    largest_packet: usize,
 
     incoming: BytesMut,
     received: u64,
@@ -67,6 +70,8 @@ impl Pipe {
             furthest,
             resend_at,
             probing,
+            waiting_since: None,
+            largest_packet: MAX_PACKET,
             incoming,
             received,
             reported,
@@ -92,6 +97,26 @@ impl Pipe {
     /// Whether all up to an offset has ever been sent, and so may have arrived.
     pub fn has_sent(&self, offset: u64) -> bool {
         offset <= self.furthest
+    }
+
+    /// Whether anything has been written or has arrived.
+    pub fn is_used(&self) -> bool {
+        self.acknowledged + self.received > 0 || !self.outgoing.is_empty()
+    }
+
+    /// For how long the other side has owed an answer.
+    pub fn silence(&self, now: Instant) -> Duration {
+        self.waiting_since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since))
+    }
+
+    /// Has the next packet go out at once, even if it only acknowledges.
+    pub fn acknowledge(&mut self, now: Instant) {
+        self.report_at = Some(now);
+    }
+
+    /// Keeps packets within this many bytes from now on.
+    pub fn limit_packets(&mut self, bytes: usize) {
+        self.largest_packet = bytes.clamp(HEADER + 1 + CHECKSUM, MAX_PACKET);
     }
 
     /// The next packet, or else when to ask again.
@@ -122,6 +147,7 @@ impl Pipe {
         self.furthest = self.furthest.max(self.cursor);
         if self.cursor > self.acknowledged {
             self.resend_at.get_or_insert(now + RESEND_AFTER);
+            self.waiting_since.get_or_insert(now);
         }
         (self.reported, self.report_at) = (self.received, None);
         Ok(packet.into())
@@ -132,7 +158,7 @@ impl Pipe {
         let room =
             if self.probing && start > 0 { 0 } else { (WINDOW as usize).saturating_sub(start) };
         let data = &self.outgoing[start..];
-        &data[..data.len().min(room).min(MAX_PACKET - HEADER - CHECKSUM)]
+        &data[..data.len().min(room).min(self.largest_packet - HEADER - CHECKSUM)]
     }
 
     fn next_due(&self) -> Option<Instant> {
@@ -170,6 +196,7 @@ impl Pipe {
             self.resend_at = (self.cursor > acknowledged).then(|| now + RESEND_AFTER);
             shrink(&mut self.outgoing);
         }
+        self.waiting_since = (self.furthest > self.acknowledged).then_some(now);
         if !data.is_empty() {
             let seen =
                 self.received.checked_sub(offset).and_then(|seen| usize::try_from(seen).ok());
@@ -259,6 +286,20 @@ mod tests {
         // A repeat shows that an acknowledgement was lost.
         far.receive(&packet, now).unwrap();
         assert!(far.is_due_sooner());
+    }
+
+    #[test]
+    fn silence_lasts_from_the_first_packet_that_is_not_answered() {
+        let (mut near, mut far, now) = (Pipe::new(4), Pipe::new(4), Instant::now());
+        let later = now + RESEND_AFTER;
+        assert_eq!(near.silence(later), Duration::ZERO);
+        near.write(b"ping");
+        near.packet(now, Load::default).unwrap();
+        far.receive(&near.packet(later, Load::default).unwrap(), later).unwrap();
+        assert_eq!(near.silence(later), RESEND_AFTER);
+        far.acknowledge(later);
+        near.receive(&far.packet(later, Load::default).unwrap(), later).unwrap();
+        assert_eq!(near.silence(later + RESEND_AFTER), Duration::ZERO);
     }
 
     #[test]

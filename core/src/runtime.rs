@@ -24,7 +24,7 @@ pub fn sleep(duration: Duration) -> Sleep {
 }
 
 /// Waits until a time limit is up. Unlike [`sleep`], it asks nothing of the runtime around it.
-pub(crate) fn time_limit(limit: Duration) -> Sleep {
+pub fn time_limit(limit: Duration) -> Sleep {
     Sleep(imp::time_limit(limit))
 }
 

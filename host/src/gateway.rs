@@ -22,7 +22,10 @@ use crate::guest::{Guest, LoadedGuest};
 use crate::host::Host;
 use crate::instance::{Caller, MethodQueue};
 use crate::node::Permanent;
+pub use crate::node::anchors::{Feed, News};
 pub use crate::node::remote::Peers;
+pub use crate::pool::shut_down::ShutDown;
+pub use crate::stats::Level;
 use crate::threads::MethodThreads;
 pub use crate::workers::{Incident, Token};
 
@@ -48,9 +51,14 @@ impl Gateway {
         self.0.node_state().connect(peers);
     }
 
-    /// The host's `node.name`.
-    pub fn name(&self) -> &str {
-        &self.0.config().node.name
+    /// The host's name as a node.
+    pub fn name(&self) -> String {
+        self.0.node_state().name.lock().clone()
+    }
+
+    /// Gives it another than its `node.name`, under which its workers are anchored from now on.
+    pub fn rename(&self, name: String) {
+        *self.0.node_state().name.lock() = name;
     }
 
     /// Its address.
@@ -130,10 +138,19 @@ impl Gateway {
         Ok(Handle::from_object(LoadedGuest::new(&self.0, code, false).await?))
     }
 
-    /// The changes to this host's own anchors since a revision, and the revision after them. With
-    /// `None`, or if that is too long ago, it gives all that there are and says so.
-    pub fn anchors_since(&self, revision: Option<u64>) -> (Vec<Change>, bool, u64) {
-        self.0.node_state().anchors.own_since(revision, self.address())
+    /// What another host has yet to hear of this host's own anchors under these paths.
+    pub fn anchor_news(&self, feed: &mut Feed, roots: &[String]) -> News {
+        feed.catch_up(&self.0.node_state().anchors, self.address(), roots)
+    }
+
+    /// The paths that are watched here, or were a moment ago.
+    pub fn watched_paths(&self) -> Vec<String> {
+        self.0.node_state().anchors.watched.paths()
+    }
+
+    /// Ends at the first path that is added to those after this was called.
+    pub fn watched_path_added(&self) -> impl Future<Output = ()> {
+        self.0.node_state().anchors.watched.added()
     }
 
     /// Waits until the anchors are past a revision.
@@ -141,7 +158,7 @@ impl Gateway {
         self.0.node_state().anchors.changed_since(revision).await;
     }
 
-    /// Takes in another host's anchors, after forgetting those that it had if `afresh`.
+    /// Takes in changes to another host's anchors. With `afresh`, it has none but those that they add.
     pub fn mirror(&self, host: Worker, afresh: bool, changes: Vec<Change>) {
         if host != self.address() {
             self.0.node_state().anchors.mirror(host, afresh, changes);

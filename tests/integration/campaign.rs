@@ -45,3 +45,11 @@ fn a_short_soak_leaves_nothing_behind() {
     let report = String::from_utf8(output.stdout).unwrap();
     assert!(report.contains("4000 outcomes of 4000 deeds") && report.contains("| panic | panic |"));
 }
+
+#[test]
+fn a_short_soak_of_a_cluster_runs_no_call_twice() {
+    let output = program("cluster-soak").args(["1", "4"]).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    let report = String::from_utf8(output.stdout).unwrap();
+    assert!(report.contains("4 faults") && report.contains("| Anywhere | ok | 1 |"), "{report}");
+}

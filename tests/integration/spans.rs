@@ -2,14 +2,18 @@
 
 use std::sync::{Arc, Mutex};
 
-use isolatch::{Circuit, Guest, Handle, Runner, Step, circuit};
+use isolatch::{Circuit, Guest, Handle, Host, Result, Runner, Step, circuit};
+use isolatch_cluster::{Cluster, Nats};
+use isolatch_scenarios::actors::Witness;
 use opentelemetry::trace::TracerProvider;
 use opentelemetry_sdk::error::OTelSdkResult;
 use opentelemetry_sdk::trace::{SdkTracerProvider, SpanData, SpanExporter};
 use tracing::Instrument;
+use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::layer::SubscriberExt;
 
-use crate::support::{Log, in_its_own_process, load, until};
+use crate::support::cluster::Broker;
+use crate::support::{Log, config, in_its_own_process, load, until};
 
 #[circuit]
 fn outer(guest: Guest) -> Circuit<u32> {
@@ -111,4 +115,45 @@ async fn spans_reach_opentelemetry_with_their_parents_and_outcomes() {
         worker.links[0].span_context.span_id(),
         find("watched.start").span_context.span_id()
     );
+}
+
+#[tokio::test]
+async fn a_callees_own_spans_join_its_callers_trace() {
+    if !in_its_own_process("true") {
+        return;
+    }
+    let exported = Exported::default();
+    let provider = SdkTracerProvider::builder().with_simple_exporter(exported.clone()).build();
+    let layer = tracing_opentelemetry::layer().with_tracer(provider.tracer("test"));
+    let subscriber = tracing_subscriber::registry().with(LevelFilter::INFO).with(layer);
+    tracing::subscriber::set_global_default(subscriber).unwrap();
+
+    struct Desk;
+    impl Witness for Desk {
+        async fn note(&self, _: String) -> Result<()> {
+            Ok(drop(tracing::info_span!("own")))
+        }
+
+        async fn pause(&self, what: String) -> Result<()> {
+            tokio::task::yield_now().await;
+            self.note(what).await
+        }
+    }
+    let (broker, [near, far]) = (Broker::start(), [(); 2].map(|()| Host::new(config()).unwrap()));
+    let connect = async || Nats::new(broker.url()).connect().await.unwrap();
+    let node = Cluster::join(&far, connect().await).await.unwrap();
+    let _client = Cluster::connect(&near, connect().await).await.unwrap();
+    far.node().listen("desk", Handle::<dyn Witness>::new(Desk)).await.unwrap();
+    let desk = near.node().dial::<dyn Witness>(node.nodes()[0].address, "desk").await.unwrap();
+    desk.pause(String::new()).instrument(tracing::info_span!("request")).await.unwrap();
+    until(|| exported.0.lock().unwrap().len() == 3).await;
+
+    let spans = exported.0.lock().unwrap();
+    let line =
+        ["request", "remote", "own"].map(|name| spans.iter().find(|it| it.name == name).unwrap());
+    for pair in line.windows(2) {
+        assert_eq!(pair[1].parent_span_id, pair[0].span_context.span_id());
+        assert_eq!(pair[1].span_context.trace_id(), pair[0].span_context.trace_id());
+    }
+    assert!(line[1].parent_span_is_remote);
 }

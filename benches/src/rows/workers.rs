@@ -1,13 +1,14 @@
 //! Workers: near, far and idle.
 
 use isolatch::{Config, Handle, Host, interface};
+use isolatch_brokers::Broker;
 use isolatch_cluster::{Cluster, Nats};
 
 use super::{expect, guest};
 use crate::Result;
 use crate::bare::Export;
 use crate::measure::{Comparison, Figure, compare};
-use crate::process::{Helper, broker};
+use crate::process::Helper;
 
 #[interface]
 pub trait Adder {
@@ -23,8 +24,8 @@ pub async fn handle_call() -> Result<Comparison> {
 }
 
 pub async fn remote_call() -> Result<Comparison> {
-    let store = tempfile::tempdir()?;
-    let (_broker, url) = broker(store.path())?;
+    let broker = Broker::start();
+    let url = broker.url();
     let mut far = Helper::playing(&["node", &url])?;
     far.line()?;
     let host = Host::new(Config::default())?;

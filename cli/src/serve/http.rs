@@ -1,39 +1,29 @@
 //! `isolatch serve --http`: an HTTP/1 server in front of one guest.
 
-mod pace;
-
 use std::net::SocketAddr;
 use std::num::NonZero;
-use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
 use hyper::Request;
 use hyper::body::Incoming;
-use hyper::server::conn::http1;
 use hyper::service::{Service as _, service_fn};
-use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
 use hyper_util::service::TowerToHyperService;
 use isolatch::config::parse_duration;
-use isolatch::http::Service;
 use isolatch::{Config, Guest};
-use pace::{PacedBody, PacedWrites};
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
+use super::connections::accept;
+use super::pace::PacedBody;
 use crate::failure::Failure;
 use crate::options::plainly;
 
-/// The bytes of a request's line and headers. A larger head gets 431, as do more headers than this.
-const LARGEST_HEAD: usize = 64 << 10;
-const MOST_HEADERS: usize = 128;
 /// A request holds its slot while it waits for its client, so there are more than for plain calls.
 const POOL_SIZE: usize = 64;
-/// Accepting fails while the process has no descriptor left.
-const AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(50);
 
 #[derive(Args)]
 #[command(next_help_heading = "HTTP")]
@@ -72,7 +62,13 @@ impl Settings {
         let listener = TcpListener::bind(address).await.map_err(cannot)?;
         tracing::info!("listening on http://{}", listener.local_addr().map_err(cannot)?);
         let (stop, stopped) = oneshot::channel();
-        let (connections, patience) = (self.connections.get().into(), self.client_timeout);
+        // A longer time would overflow the clock.
+        let patience = self.client_timeout.min(Duration::from_hours(24 * 365));
+        let (connections, service) =
+            (self.connections.get().into(), TowerToHyperService::new(service));
+        let service = service_fn(move |request: Request<Incoming>| {
+            service.call(request.map(|body| PacedBody::new(body, patience)))
+        });
         let task = tokio::spawn(async move {
             let graceful = GracefulShutdown::new();
             tokio::select! {
@@ -90,36 +86,6 @@ impl Server {
     pub async fn stop(self, drain: Duration) {
         drop(self.stop);
         let _ = timeout(drain, self.task).await;
-    }
-}
-
-async fn accept(
-    listener: TcpListener,
-    service: Service,
-    connections: usize,
-    patience: Duration,
-    graceful: &GracefulShutdown,
-) {
-    // A longer time would overflow the clock.
-    let patience = patience.min(Duration::from_hours(24 * 365));
-    let (places, mut http) = (Arc::new(Semaphore::new(connections)), http1::Builder::new());
-    http.timer(TokioTimer::new()).header_read_timeout(patience);
-    http.max_header_size(LARGEST_HEAD).max_headers(MOST_HEADERS);
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let Ok((socket, _)) = listener.accept().await else {
-            sleep(AFTER_FAILED_ACCEPT).await;
-            continue;
-        };
-        // Without it a response is only later.
-        let _ = socket.set_nodelay(true);
-        let service = TowerToHyperService::new(service.clone());
-        let service = service_fn(move |request: Request<Incoming>| {
-            service.call(request.map(|body| PacedBody::new(body, patience)))
-        });
-        let socket = TokioIo::new(PacedWrites::new(socket, patience));
-        let connection = graceful.watch(http.serve_connection(socket, service));
-        // How a connection ends is its client's doing, or else has been logged.
-        tokio::spawn(async move { drop((connection.await, place)) });
     }
 }
 

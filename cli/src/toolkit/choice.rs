@@ -7,12 +7,12 @@ use std::str::FromStr;
 use clap::Args;
 use futures::{StreamExt, stream};
 use isolatch::node::Anchored;
+use isolatch::unstable::new::host_address;
 use isolatch::{Error, ErrorKind, Worker};
 use serde::Serialize;
 
-use super::format::note;
 use crate::access::Client;
-use crate::failure::Failure;
+use crate::failure::{Failure, note};
 
 /// How many workers are asked at once.
 pub const AT_ONCE: usize = 256;
@@ -48,7 +48,8 @@ pub struct Chosen {
     pub anchors: Vec<String>,
 }
 
-/// Each worker comes once, however many choices it fits.
+/// Each worker comes once, however many choices it fits. Those of a node that does not answer are
+/// left out, since asking them would wait for the grace period, and the node is named.
 pub async fn choose(client: &Client, choices: &[Choice]) -> Result<Vec<Chosen>, Failure> {
     let (node, mut addresses) = (client.host.node(), BTreeSet::new());
     for choice in choices {
@@ -61,6 +62,7 @@ pub async fn choose(client: &Client, choices: &[Choice]) -> Result<Vec<Chosen>, 
             Choice::Subtree(path) => node.list_tree(path).await,
         };
         let listing = listing.map_err(|why| Failure::Usage(why.message().to_owned()))?;
+        listing.unanswered.iter().for_each(|node| client.note_unanswered(node));
         addresses.extend(listing.workers.iter().map(|anchored| anchored.worker));
     }
     let unknown = |address| Chosen {
@@ -71,7 +73,17 @@ pub async fn choose(client: &Client, choices: &[Choice]) -> Result<Vec<Chosen>, 
     };
     let mut chosen: BTreeMap<_, _> =
         addresses.into_iter().map(|address| (address, unknown(address))).collect();
-    for Anchored { path, worker, guest, .. } in node.list_tree("/").await?.workers {
+    let everything = node.list_tree("/").await?;
+    for name in &everything.unanswered {
+        // A node that has been declared dead meanwhile has no workers left to choose.
+        let Some(host) = client.cluster.nodes().into_iter().find(|it| it.name == *name) else {
+            continue;
+        };
+        if chosen.extract_if(.., |&it, _| host_address(it) == host.address).count() > 0 {
+            client.note_unanswered(name);
+        }
+    }
+    for Anchored { path, worker, guest, .. } in everything.workers {
         let Some(chosen) = chosen.get_mut(&worker) else { continue };
         chosen.guest = guest;
         match path.strip_prefix("/host/") {
@@ -112,6 +124,7 @@ impl Workers {
     pub async fn at_least_one(&self, client: &Client) -> Result<Vec<Chosen>, Failure> {
         let chosen = choose(client, &self.choices).await?;
         if chosen.is_empty() {
+            client.check_answered()?;
             let message =
                 "no worker is there: `isolatch ls` lists them, and DIR/... chooses a subtree";
             return Err(Error::new(ErrorKind::NotFound, message).into());

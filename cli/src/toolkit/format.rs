@@ -1,7 +1,6 @@
 //! Tables and JSON, in which any text may be a guest's.
 
 use std::fmt::Display;
-use std::io::{self, Write};
 
 use clap::Args;
 use serde::Serialize;
@@ -38,12 +37,6 @@ pub fn print_json(value: &impl Serialize) -> Result<(), Failure> {
     json::write(&mut line, value).map_err(Failure::Stdout)?;
     line.push(b'\n');
     print(line)
-}
-
-/// Says on stderr what is no result.
-pub fn note(text: impl Display) {
-    // There is nowhere left to say that this failed.
-    let _ = writeln!(io::stderr(), "{}", Escaped(text));
 }
 
 pub fn table<const N: usize>(heads: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {

@@ -7,9 +7,9 @@ use isolatch::{Error, Worker};
 use serde_json::json;
 
 use super::choice::{Workers, ask_each};
-use super::format::{Format, note, print_json};
+use super::format::{Format, print_json};
 use crate::access::Client;
-use crate::failure::Failure;
+use crate::failure::{Failure, note};
 
 /// A line that grows longer is printed in parts.
 const LINE: usize = 16 << 10;

@@ -14,12 +14,14 @@ pub struct Nodes {
 }
 
 impl Nodes {
-    pub fn run(self, client: &Client) -> Result<(), Failure> {
+    pub async fn run(self, client: &Client) -> Result<(), Failure> {
+        let nodes = client.cluster.survey().await;
+        nodes.iter().filter(|it| it.is_silent).for_each(|it| client.note_unanswered(&it.name));
         let heads = ["NAME", "ADDRESS", "SLOTS", "CALLS", "WORKERS"];
-        self.format.list(&client.cluster.nodes(), heads, |node| {
-            let [slots, calls, workers] =
-                [node.slots, node.calls, node.workers].map(|n| n.to_string());
-            [node.name.clone(), node.address.to_string(), slots, calls, workers]
+        self.format.list(&nodes, heads, |node| {
+            let known = |count: u32| if node.is_silent { String::new() } else { count.to_string() };
+            let [calls, workers] = [node.calls, node.workers].map(known);
+            [node.name.clone(), node.address.to_string(), node.slots.to_string(), calls, workers]
         })
     }
 }

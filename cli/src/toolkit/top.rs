@@ -106,7 +106,10 @@ impl Top {
                 }
                 // It has ended since it was listed.
                 Ok(Err(_)) => continue,
-                Err(_) => None,
+                Err(_) => {
+                    client.note_unanswered(&worker.node);
+                    None
+                }
             };
             rows.push(Row { worker, usage });
         }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
-use isolatch::gateway::{Gateway, Wasm};
+use isolatch::gateway::{Gateway, ShutDown, Wasm};
 use isolatch::unstable::{RawHandle, bail, err};
 use isolatch::{Bytes, Error, Handle, Result};
 use parking_lot::Mutex;
@@ -104,6 +104,12 @@ impl CodeCache {
         let _unloaded = (loaded.len() > KEPT).then(|| loaded.pop_front());
         drop(loaded);
         guest
+    }
+
+    /// Refuses the calls that still wait for their code, so that their callers can go elsewhere.
+    pub fn close(&self) {
+        let loaded = std::mem::take(&mut *self.loaded.lock());
+        loaded.iter().for_each(|entry| entry.guest.resolve(Err(ShutDown.into())));
     }
 
     async fn load(

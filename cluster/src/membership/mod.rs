@@ -1,29 +1,30 @@
 //! A host's time in a cluster under one id: its sessions with the other members.
 
 mod code;
+mod local;
+mod monitor;
 mod pending;
 mod session;
 mod transfers;
 
 use std::collections::{HashMap, VecDeque};
-use std::pin::pin;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use isolatch::gateway::{Gateway, Peers, Token};
-use isolatch::unstable::{err, new, register};
-use isolatch::{Error, Handle, Result, Worker};
-use parking_lot::{Mutex, RwLock};
-use tokio::sync::Notify;
+use futures::future::join_all;
+use isolatch::gateway::{Peers, Token};
+use isolatch::unstable::{BoxFuture, err, new, register};
+use isolatch::{Handle, Result, Worker};
+use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::code::CodeCache;
-pub use self::session::{Proxy, Session};
+use self::code::CodeCache;
+pub use self::local::{Current, Local, joined, not_joined};
+pub use self::session::{Answer, Proxy, Session};
 use self::transfers::Transfers;
 use crate::frame::{Frame, Target};
-use crate::pipe::Load;
-use crate::transport::{Member, Transport};
+use crate::transport::Member;
 
 /// How many of the dead are remembered.
 const DEAD: usize = 4096;
@@ -32,19 +33,16 @@ const ARRIVAL_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Membership {
     pub me: Member,
-    pub gateway: Gateway,
-    pub code: Arc<CodeCache>,
+    pub local: Arc<Local>,
     /// What other members ask of this one.
     pub service: Handle,
     pub transfers: Transfers,
     /// Nodes whose loss was left to another to report, and when.
     pub unreported: Mutex<Vec<(Member, Instant)>>,
-    transport: Arc<dyn Transport>,
     peers: Mutex<HashMap<u64, Peer>>,
     dead: Mutex<VecDeque<u64>>,
-    arrived: Notify,
-    /// Whether it has said that it leaves, which members that come later must hear too.
-    draining: Mutex<bool>,
+    /// Whether anchors have been listed here, and so may be watched from that listing's revision.
+    has_listed: AtomicBool,
 }
 
 struct Peer {
@@ -54,40 +52,16 @@ struct Peer {
     _sender: AbortOnDropHandle<()>,
 }
 
-/// A host's present membership, which is `None` while it is out of the cluster.
-pub type Current = RwLock<Option<Arc<Membership>>>;
-
-pub fn not_joined() -> Error {
-    Error::unreachable("this host is out of the cluster", false)
-}
-
 pub fn random() -> Result<u64> {
     getrandom::u64().map_err(|why| err!(Overloaded, "the system gives no random numbers: {why}"))
 }
 
 impl Membership {
-    pub fn new(
-        me: Member,
-        gateway: Gateway,
-        code: Arc<CodeCache>,
-        service: Handle,
-        transport: Arc<dyn Transport>,
-    ) -> Arc<Self> {
-        let (transfers, unreported, peers, dead, arrived, draining) = Default::default();
-        let membership = Arc::new(Self {
-            me,
-            gateway,
-            code,
-            service,
-            transfers,
-            unreported,
-            transport,
-            peers,
-            dead,
-            arrived,
-            draining,
-        });
-        membership.gateway.connect(Arc::downgrade(&membership) as Weak<dyn Peers>);
+    pub fn new(me: Member, local: Arc<Local>, service: Handle) -> Arc<Self> {
+        let (transfers, unreported, peers, dead, has_listed) = Default::default();
+        let membership =
+            Arc::new(Self { me, local, service, transfers, unreported, peers, dead, has_listed });
+        membership.local.gateway.connect(Arc::downgrade(&membership) as Weak<dyn Peers>);
         membership
     }
 
@@ -101,9 +75,9 @@ impl Membership {
 
     /// The other nodes that are in service.
     pub fn nodes(&self) -> impl Iterator<Item = Arc<Session>> + use<> {
-        self.sessions().into_iter().filter(|it| {
-            it.peer.is_node && it.peer.is_understood() && !it.is_leaving.load(Ordering::Relaxed)
-        })
+        self.sessions()
+            .into_iter()
+            .filter(|it| it.peer.is_node && it.peer.is_understood() && !it.is_leaving())
     }
 
     pub fn is_dead(&self, id: u64) -> bool {
@@ -118,7 +92,7 @@ impl Membership {
         let this = self.clone();
         let wait = async move {
             loop {
-                let arrived = this.arrived.notified();
+                let arrived = this.local.changed.notified();
                 match this.session(id) {
                     None if !this.is_dead(id) => arrived.await,
                     session => return session,
@@ -126,14 +100,6 @@ impl Membership {
             }
         };
         async move { tokio::time::timeout(ARRIVAL_TIMEOUT, wait).await.ok().flatten() }
-    }
-
-    pub fn load(gateway: &Gateway) -> Load {
-        let (calls, workers) = gateway.load();
-        Load {
-            calls: calls.try_into().unwrap_or(u32::MAX),
-            workers: workers.try_into().unwrap_or(u32::MAX),
-        }
     }
 
     /// Gives the session of the same host's earlier membership, which has ended if this one has begun.
@@ -147,16 +113,18 @@ impl Membership {
             .find(|it| it.peer.address == member.address && it.peer.is_node == member.is_node);
         let earlier = earlier.and_then(|earlier| self.remove_peer(earlier.peer.id));
         let session = Session::new(member, self);
-        let draining = self.draining.lock();
-        if *draining {
-            session.write(&Frame::Goodbye);
-        }
         let node = Proxy::handle(session.clone(), Target::Node);
         register(session.peer.address, &node);
-        let _sender = AbortOnDropHandle::new(tokio::spawn(self.clone().send(session.clone())));
-        self.peers.lock().insert(session.peer.id, Peer { session, node, _sender });
-        drop(draining);
-        self.arrived.notify_waiters();
+        let _sender = AbortOnDropHandle::new(tokio::spawn(session.clone().run(self.me.id)));
+        self.peers.lock().insert(session.peer.id, Peer { session: session.clone(), node, _sender });
+        if self.local.is_draining() {
+            self.say_goodbye(&session);
+        }
+        // The node keeps this member's place in its log from now on, so a later watch misses nothing.
+        if self.has_listed.load(Ordering::Relaxed) && session.may_have_anchors("") {
+            drop(session.fetch_anchors(""));
+        }
+        self.local.changed.notify_waiters();
         earlier
     }
 
@@ -167,38 +135,26 @@ impl Membership {
         dead.truncate(DEAD);
         dead.push_front(id);
         drop(dead);
-        self.gateway.mirror(session.peer.address, true, Vec::new());
+        self.local.gateway.mirror(session.peer.address, true, Vec::new());
         session.close();
         self.transfers.forget(id);
         Some(session)
     }
 
+    /// Tells the other members that this one leaves, and is not lost.
     pub fn drain(&self) {
-        *self.draining.lock() = true;
-        self.sessions().iter().for_each(|session| _ = session.write(&Frame::Goodbye));
+        self.sessions().iter().for_each(|session| self.say_goodbye(session));
+    }
+
+    fn say_goodbye(&self, session: &Session) {
+        // A node that a client has never spoken to does not know of it.
+        if self.me.is_node || session.is_used() {
+            session.write(&Frame::Goodbye);
+        }
     }
 
     pub fn close(&self) {
         self.sessions().iter().for_each(|session| drop(self.remove_peer(session.peer.id)));
-    }
-
-    async fn send(self: Arc<Self>, session: Arc<Session>) {
-        let anchors = async {
-            loop {
-                self.gateway.anchors_change(session.send_anchors(&self)).await;
-                while session.is_congested() {
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                }
-            }
-        };
-        let packets = async {
-            let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
-            loop {
-                let packet = session.packet(|| Self::load(&self.gateway), &mut timer).await;
-                self.transport.send(self.me.id, session.peer.id, packet).await;
-            }
-        };
-        tokio::join!(biased; anchors, packets);
     }
 
     fn on_host_of<T>(&self, worker: Worker, get: impl FnOnce(&Peer) -> T) -> Option<T> {
@@ -223,5 +179,18 @@ impl Peers for Membership {
 
     fn home(&self, handle: &Handle) -> Option<Handle> {
         self.node(Proxy::of(handle)?.session.peer.address)
+    }
+
+    fn fetch_anchors(&self, root: &str) -> BoxFuture<Vec<String>> {
+        self.has_listed.store(true, Ordering::Relaxed);
+        let nodes = self.sessions().into_iter().filter(|it| it.may_have_anchors(root));
+        let fetches = join_all(nodes.map(|node| {
+            let fetch = node.clone().fetch_anchors(root);
+            async move {
+                let is_missing = !fetch.await && !(node.is_leaving() && node.is_closed());
+                is_missing.then(|| node.peer.name.clone())
+            }
+        }));
+        Box::pin(async { fetches.await.into_iter().flatten().collect() })
     }
 }

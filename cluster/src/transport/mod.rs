@@ -5,6 +5,8 @@ pub(crate) mod nats;
 #[cfg(feature = "unix")]
 pub(crate) mod unix;
 
+use std::time::SystemTime;
+
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use isolatch::node::Store;
@@ -41,6 +43,16 @@ pub trait Transport: Send + Sync + 'static {
 
     /// The cluster's store of this name, or `None` if it must be asked of a node.
     fn store<'a>(&'a self, name: &'static str) -> BoxFuture<'a, Result<Option<Handle<dyn Store>>>>;
+
+    /// The most bytes that a packet may have just now. None has more than [`MAX_PACKET`].
+    fn max_packet(&self) -> usize {
+        MAX_PACKET
+    }
+
+    /// Whether packets can leave just now, as far as the transport knows.
+    fn is_connected(&self) -> bool {
+        true
+    }
 }
 
 impl<T: Transport + ?Sized> Transport for Box<T> {
@@ -63,6 +75,14 @@ impl<T: Transport + ?Sized> Transport for Box<T> {
     fn store<'a>(&'a self, name: &'static str) -> BoxFuture<'a, Result<Option<Handle<dyn Store>>>> {
         T::store(self, name)
     }
+
+    fn max_packet(&self) -> usize {
+        T::max_packet(self)
+    }
+
+    fn is_connected(&self) -> bool {
+        T::is_connected(self)
+    }
 }
 
 /// A host, for as long as it is in a cluster. A transport passes it on whole, in any serde format.
@@ -81,11 +101,44 @@ pub struct Member {
     pub(crate) payload_limit: u64,
     /// That of its packets.
     pub(crate) version: u8,
+    /// Names and not [`Ability`]s, since a later release may announce more.
+    #[serde(default)]
+    pub(crate) abilities: Vec<String>,
+}
+
+/// What a member can do that one of the first release cannot.
+#[derive(Clone, Copy)]
+pub(crate) enum Ability {
+    /// It knows the frames `Ping` and `Overdue`.
+    Ping,
+    /// It knows `Declined`.
+    Decline,
+    /// It knows `List`, `Listed` and `Watch`, and neither sends nor expects anchors unasked.
+    Watch,
+    /// It follows a change of the grace period.
+    Settings,
+}
+
+impl Ability {
+    pub const ALL: [Self; 4] = [Self::Ping, Self::Decline, Self::Watch, Self::Settings];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ping => "ping",
+            Self::Decline => "decline",
+            Self::Watch => "watch",
+            Self::Settings => "settings",
+        }
+    }
 }
 
 impl Member {
     pub(crate) fn is_understood(&self) -> bool {
         self.version == VERSION
+    }
+
+    pub(crate) fn can(&self, ability: Ability) -> bool {
+        self.abilities.iter().any(|name| name == ability.name())
     }
 }
 
@@ -101,6 +154,10 @@ pub enum Notice {
     Left(u64),
     /// The member of this id sent this.
     Packet(u64, Bytes),
+    /// The member of this id is late in showing that it is alive.
+    Overdue(u64),
+    /// The store was lost, and an empty one was made at this time, which all members are told alike.
+    StoreLost(SystemTime),
 }
 
 #[cfg(any(feature = "nats", feature = "unix"))]

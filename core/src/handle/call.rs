@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use sync_wrapper::SyncWrapper;
 
+use super::attempts::{with_deadline, with_retries};
 use super::context::method_caller;
 use super::order::Order;
 use super::{CallLimits, Method, Object, Payload, RawHandle, Reply, Request};
@@ -18,7 +19,8 @@ use crate::{Result, err, runtime};
 
 /// The future of a call to a function or a method. The call is sent when this is first polled.
 ///
-/// Its methods tighten the callee's limits for this call. They never loosen them.
+/// Its methods set a deadline and retries, or tighten the callee's limits for this call. They never
+/// loosen those.
 ///
 /// # Cancel safety
 ///
@@ -98,6 +100,23 @@ impl<R> Call<R> {
     /// compiled to count it.
     pub fn fuel(self, fuel: u64) -> Self {
         self.tighten(CallLimits { fuel: Some(fuel), ..CallLimits::default() })
+    }
+
+    /// Bounds the whole wait, from when the call is sent: finding a node, sending code, queueing,
+    /// running, and any retries. After that it is cancelled, and fails as
+    /// [`Timeout`](crate::ErrorKind::Timeout).
+    pub fn deadline(mut self, within: Duration) -> Self {
+        self.object = with_deadline(&self.object, within);
+        self
+    }
+
+    /// Marks the call as idempotent, and so safe to run twice. If it fails as
+    /// [`Unreachable`](crate::ErrorKind::Unreachable) or [`Cancelled`](crate::ErrorKind::Cancelled),
+    /// as it does when its node is lost or stopped, it is made again up to this many times.
+    #[doc(alias = "idempotent")]
+    pub fn retry(mut self, times: u32) -> Self {
+        self.object = with_retries(&self.object, times);
+        self
     }
 
     pub(super) fn tighten(self, limits: CallLimits) -> Self {

@@ -27,6 +27,8 @@ pub struct Context {
     pub audience: Option<Audience>,
     /// Whether it was made outside the host's runtime, and handed to a task there to be started.
     pub is_handed_in: bool,
+    /// Whether it ends at a deadline, and so may wait for a callee that is not there yet.
+    pub has_deadline: bool,
 }
 
 /// The guest that a call is made for, with its authority, deadline and depth. The host defines it.

@@ -2,6 +2,7 @@
 //!
 //! A handle refers to an [`Object`], which takes a [`Payload`], which can hold handles.
 
+pub(crate) mod attempts;
 mod call;
 mod context;
 mod interface;

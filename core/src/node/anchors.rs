@@ -14,6 +14,10 @@ pub struct Listing {
     pub directories: Vec<String>,
     /// The workers, by path and then by age.
     pub workers: Vec<Anchored>,
+    /// The names of the nodes that did not answer, in order. Their workers are missing, or are as
+    /// they were when last heard of.
+    #[serde(default)]
+    pub unanswered: Vec<String>,
 }
 
 /// A worker under one of its paths.

@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Inputs, IteratorOrStream, Map, current};
+use crate::handle::attempts::{with_deadline, with_retries};
 use crate::handle::{ISOLATE, Interface, Object, Payload, RawHandle, Reader, SPAWN, call, map};
 use crate::{Args, Call, Handle, Result, Worker};
 
@@ -117,6 +118,16 @@ impl<R> Spawn<R> {
     /// Tightens `limits.memory` for the worker's whole life, in bytes.
     pub fn memory(self, bytes: u64) -> Self {
         Self { memory: self.memory.min(bytes), ..self }
+    }
+
+    /// Bounds the whole wait for the worker and the result, as [`Call::deadline`] does.
+    pub fn deadline(self, within: Duration) -> Self {
+        Self { guest: Handle::from_object(with_deadline(self.guest.object(), within)), ..self }
+    }
+
+    /// Marks the function as idempotent, to be [run again](Call::retry) up to this many times.
+    pub fn retry(self, times: u32) -> Self {
+        Self { guest: Handle::from_object(with_retries(self.guest.object(), times)), ..self }
     }
 }
 

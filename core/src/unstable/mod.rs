@@ -17,6 +17,7 @@ pub use crate::handle::{
 };
 #[cfg(not(target_family = "wasm"))]
 pub use crate::node::current::register;
+pub use crate::runtime::time_limit;
 pub use crate::send::BoxFuture;
 #[doc(inline)]
 pub use crate::{bail, err};

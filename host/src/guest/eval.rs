@@ -31,6 +31,8 @@ pub struct Eval<R> {
     /// The code, and a map of the inputs that has yet to be ended.
     arguments: Result<Payload>,
     limits: CallLimits,
+    deadline: Option<Duration>,
+    retries: Option<u32>,
     listener: Option<Listener>,
     most_output: u64,
     result: PhantomData<fn() -> R>,
@@ -52,8 +54,8 @@ impl<R: DeserializeOwned> Eval<R> {
             encode_header(Header::Map(None), &mut arguments.cbor);
             arguments
         });
-        let (limits, listener, result) = Default::default();
-        Self { target, arguments, limits, listener, most_output, result }
+        let (limits, deadline, retries, listener, result) = Default::default();
+        Self { target, arguments, limits, deadline, retries, listener, most_output, result }
     }
 
     /// Gives the snippet a variable. A [`Handle`] arrives as an object with awaitable methods.
@@ -73,6 +75,18 @@ impl<R: DeserializeOwned> Eval<R> {
     /// Tightens `limits.memory`, in bytes, for a snippet that is not in a session.
     pub fn memory(mut self, bytes: u64) -> Self {
         self.limits.memory = Some(bytes);
+        self
+    }
+
+    /// Bounds the whole wait, as [`Call::deadline`] does.
+    pub fn deadline(mut self, within: Duration) -> Self {
+        self.deadline = Some(within);
+        self
+    }
+
+    /// Marks the snippet as idempotent, to be [run again](Call::retry) up to this many times.
+    pub fn retry(mut self, times: u32) -> Self {
+        self.retries = Some(times);
         self
     }
 
@@ -129,7 +143,9 @@ impl<R: DeserializeOwned> Eval<R> {
         });
         let call = call(&self.target, "eval", arguments, Payload::into_result);
         let call = self.limits.timeout.into_iter().fold(call, Call::timeout);
-        self.limits.memory.into_iter().fold(call, Call::memory)
+        let call = self.limits.memory.into_iter().fold(call, Call::memory);
+        let call = self.deadline.into_iter().fold(call, Call::deadline);
+        self.retries.into_iter().fold(call, Call::retry)
     }
 }
 

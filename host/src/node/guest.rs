@@ -127,7 +127,8 @@ impl GuestState {
         let control = Control { _guest: self.object.upgrade(), _metered, ..control };
         let worker = node.registry.register(isolate, owner, control)?;
         isolate.output.outlive_call();
-        node.anchors.add(&worker, &format!("/host/{}", node.name))?;
+        let path = format!("/host/{}", node.name.lock());
+        node.anchors.add(&worker, &path)?;
         Ok(worker)
     }
 }

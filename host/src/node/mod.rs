@@ -5,7 +5,7 @@
 //! It may use `workers` and the folders before that. The host's side of a `Node` is in `object`, and a
 //! cluster extends it to other hosts as their `Peers`.
 
-mod anchors;
+pub(crate) mod anchors;
 mod authority;
 mod channel;
 mod environment;
@@ -39,7 +39,8 @@ use crate::workers::{Pins, Registry, WorkerState, collector, gone};
 
 /// One host's workers, and what it offers them.
 pub(crate) struct NodeState {
-    name: String,
+    /// Its `node.name`, unless a cluster has found that taken.
+    pub name: Mutex<String>,
     /// The host's own address.
     pub address: Worker,
     pub registry: Arc<Registry>,
@@ -57,7 +58,7 @@ impl NodeState {
     pub fn start(config: &Config, runtime: &runtime::Handle) -> Result<(Arc<Self>, Node)> {
         let incarnation = u64::from_le_bytes(random()?);
         let node = Arc::new(Self {
-            name: config.node.name.clone(),
+            name: config.node.name.clone().into(),
             address: new::address(incarnation, 0),
             registry: Arc::new(Registry::new(incarnation, config.node.clone(), runtime.clone())),
             anchors: Anchors::default(),

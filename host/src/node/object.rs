@@ -16,6 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::authority::Authority;
 use super::channel::{self, Allowance};
 use super::guest::{GuestState, while_loaded};
+use super::path::parse;
 use super::services::Permanent;
 use super::{NodeState, export, random, remote};
 use crate::instance::{Caller, Credentials};
@@ -121,14 +122,12 @@ impl Operation<'_> {
             }
             "export" => {
                 let worker = authority.isolate.as_ref().and_then(|it| it.address.get().copied());
-                let origin = new::origin(node.name.clone(), worker.unwrap_or(node.address));
+                let origin = new::origin(node.name.lock().clone(), worker.unwrap_or(node.address));
                 now(export::export(reader.rest(), origin)?)
             }
             "import" => Ok(Reply::Ready(export::import(&read!(bytes: Bytes), node))),
             "anchor" => now(self.anchor(&read!(path: String))?),
-            "list" => {
-                now(node.anchors.list(&read!(path: String), read!(recursive: bool), authority)?)
-            }
+            "list" => self.list(read!(path: String), read!(recursive: bool)),
             "watch" => {
                 let (path, since) = (read!(path: String), read!(since: u64));
                 let (node, authority) = (node.clone(), self.authority);
@@ -239,6 +238,19 @@ impl Operation<'_> {
         // The owner may be on another host of this process.
         let home = owner.and_then(|owner| GuestState::of(&owner.isolate));
         home.map_or(self.node, |guest| &guest.node).pin(owner.map(|owner| &**owner), &object, None)
+    }
+
+    fn list(self, path: String, recursive: bool) -> Result<Reply> {
+        let (node, authority) = (self.node.clone(), self.authority);
+        let Some(fetched) = node.fetch_anchors(parse(&path)?) else {
+            return now(node.anchors.list(&path, recursive, &authority)?);
+        };
+        later(async move {
+            let unanswered = fetched.await;
+            let mut listing = node.anchors.list(&path, recursive, &authority)?;
+            listing.unanswered = unanswered;
+            Ok(listing)
+        })
     }
 
     fn anchor(&self, path: &str) -> Result<()> {

@@ -2,7 +2,8 @@
 
 use std::sync::{Arc, Weak};
 
-use isolatch_core::unstable::{Context, Payload, RawHandle, Reply, Request, new};
+use futures::future::join_all;
+use isolatch_core::unstable::{BoxFuture, Context, Payload, RawHandle, Reply, Request, new};
 use isolatch_core::{Handle, Result, Worker};
 
 use super::NodeState;
@@ -18,6 +19,10 @@ pub trait Peers: Send + Sync {
 
     /// The node of the host whose object a handle refers to.
     fn home(&self, handle: &Handle) -> Option<Handle>;
+
+    /// Brings this host's copy of their anchors under a path up to date. Gives the names of the
+    /// nodes that did not answer.
+    fn fetch_anchors(&self, root: &str) -> BoxFuture<Vec<String>>;
 }
 
 /// Passes a request on to another host's node, for the same caller.
@@ -41,9 +46,25 @@ impl NodeState {
         new::host_address(worker) != self.address
     }
 
+    fn all_peers(&self) -> Vec<Arc<dyn Peers>> {
+        self.peers.read().iter().filter_map(Weak::upgrade).collect()
+    }
+
     pub(super) fn ask_peers(&self, find: impl Fn(&dyn Peers) -> Option<Handle>) -> Option<Handle> {
-        let all: Vec<Arc<_>> = self.peers.read().iter().filter_map(Weak::upgrade).collect();
-        all.iter().find_map(|peers| find(&**peers))
+        self.all_peers().iter().find_map(|peers| find(&**peers))
+    }
+
+    /// [`Peers::fetch_anchors`] in each cluster that the host is in, if it is in any.
+    pub(super) fn fetch_anchors(
+        &self,
+        root: &str,
+    ) -> Option<impl Future<Output = Vec<String>> + use<>> {
+        let fetches: Vec<_> = self.all_peers().iter().map(|it| it.fetch_anchors(root)).collect();
+        (!fetches.is_empty()).then_some(async {
+            let mut unanswered = join_all(fetches).await.concat();
+            unanswered.sort();
+            unanswered
+        })
     }
 
     /// The node of another host that a worker is on, if that can be reached.

@@ -14,6 +14,7 @@ use tokio::time::timeout_at;
 use super::Pool;
 use super::lending::Lender;
 use super::queue::{Admitted, Arrival, Lane, Pick, Queue, Waiter};
+use super::shut_down::ShutDown;
 use super::stats::{Stats, Totals};
 use crate::config::Policy;
 use crate::instance::{IsolateState, NestedPermit};
@@ -175,7 +176,7 @@ impl Permit {
             return Ok(Self::new(pool, Claim::Nested { _nested }));
         }
         if state.closed {
-            bail!(Cancelled, "the host has shut down");
+            return Err(ShutDown.into());
         }
         if state.running < admission.size {
             state.running += 1;

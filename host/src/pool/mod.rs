@@ -12,6 +12,7 @@ mod lending;
 mod queue;
 mod record;
 pub(crate) mod reply;
+pub(crate) mod shut_down;
 mod stats;
 mod version;
 

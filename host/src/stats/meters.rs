@@ -132,11 +132,13 @@ pub struct Level {
 }
 
 impl Level {
+    /// Adds an amount to a gauge.
     pub fn of(gauge: &Gauge, amount: u64) -> Self {
         gauge.increment(amount as f64);
         Self { gauge: gauge.clone(), amount }
     }
 
+    /// Changes that amount.
     pub fn set(&mut self, amount: u64) {
         if amount != self.amount {
             self.gauge.increment(amount as f64 - self.amount as f64);

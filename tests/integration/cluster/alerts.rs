@@ -6,7 +6,7 @@ use isolatch_cluster::{Alert, Alerts, open_directory};
 use isolatch_guests::SERVANT;
 use rustix::process::Signal;
 
-use super::{Site, run, signal};
+use super::{Site, run};
 use crate::support::servant::{Servant, hire};
 use crate::support::{fails, until};
 
@@ -82,7 +82,7 @@ fn a_lost_node_raises_one_alert_and_one_that_leaves_raises_none() {
             tokio::join!(site.node("polite"), site.node("lost"), site.node("other"));
         let near = site.join(SERVANT).await;
         let alerts = near.cluster.alerts().await.unwrap();
-        signal(&polite, Signal::TERM);
+        polite.signal(Signal::TERM);
         until(|| polite.0.try_wait().unwrap().is_some()).await;
         until(|| near.cluster.node("polite").is_err()).await;
 

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use isolatch::node::{Exit, Store};
 use isolatch::{ErrorKind, Handle};
+use isolatch_brokers::link::{Link, State};
 use isolatch_guests::ACTOR;
 use isolatch_scenarios::actors::Actor;
 use rustix::process::Signal;
 
-use super::link::{Link, State};
 use super::traffic::Traffic;
-use super::{Seat, Site, names, run, signal};
+use super::{Seat, Site, names, run};
 use crate::support::{config, fails, until};
 
 /// The length of a fault that must be survived: enough for packets to be sent again several times.
@@ -38,7 +38,7 @@ fn a_killed_node_fails_its_calls_and_loses_its_anchors_and_handles() {
             near.guest.spawn::<Handle>("counter", (None::<Handle>,)).await.unwrap();
         traffic.actor.keep(counter).await.unwrap();
 
-        signal(&far, Signal::KILL);
+        far.signal(Signal::KILL);
         traffic.was_cut_off().await;
         assert_eq!(names(&near.cluster), ["near"]);
         assert_eq!(near.anchored("/busy").await, []);
@@ -55,9 +55,9 @@ fn a_short_stop_only_delays_calls() {
         let site = Site::patient();
         let (far, near) = (site.node("far").await, site.join(ACTOR).await);
         let mut traffic = Traffic::to(&near.on("far")).await;
-        signal(&far, Signal::STOP);
+        far.signal(Signal::STOP);
         outage().await;
-        signal(&far, Signal::CONT);
+        far.signal(Signal::CONT);
         traffic.was_only_delayed().await;
     });
 }
@@ -71,9 +71,9 @@ fn a_node_that_was_stopped_for_too_long_ends_its_workers_and_rejoins() {
         let mut traffic = Traffic::to(&near.on("far")).await;
         // Pinned, it would not end merely for having lost its callers.
         traffic.actor.save().await.unwrap();
-        signal(&far, Signal::STOP);
+        far.signal(Signal::STOP);
         traffic.was_cut_off().await;
-        signal(&far, Signal::CONT);
+        far.signal(Signal::CONT);
         rejoins_without_its_worker(&near, &traffic).await;
         traffic.was_cut_off().await;
     });
@@ -165,13 +165,13 @@ fn a_forgotten_node_is_dead_at_once_for_all() {
         let operator = site.client(ACTOR).await;
         let mut traffic = Traffic::to(&near.on("far")).await;
         traffic.actor.save().await.unwrap();
-        signal(&far, Signal::STOP);
+        far.signal(Signal::STOP);
         operator.cluster.forget("far").await.unwrap();
         assert_eq!(names(&operator.cluster), ["near"]);
         traffic.was_cut_off().await;
         fails(operator.cluster.forget("far").await, ErrorKind::NotFound, &["`far`"]);
 
-        signal(&far, Signal::CONT);
+        far.signal(Signal::CONT);
         operator.sees(&["far", "near"]).await;
         rejoins_without_its_worker(&near, &traffic).await;
         traffic.was_cut_off().await;

@@ -1,15 +1,12 @@
 //! Names, credentials and incarnations.
 
-use std::path::Path;
-use std::process::Command;
-
 use isolatch::node::Store;
 use isolatch::{ErrorKind, Handle};
 use isolatch_cluster::{Cluster, Nats};
 use isolatch_guests::SERVANT;
 
 use super::{Site, named, names, run};
-use crate::support::cluster::{Broker, serve};
+use crate::support::cluster::{Broker, certify, serve};
 use crate::support::servant::{Servant, hire};
 use crate::support::{config, fails};
 
@@ -36,21 +33,6 @@ fn a_user_and_password_are_checked_and_never_shown() {
         assert!(!format!("{:?}", Nats::new(&url)).contains("ada"));
         assert_eq!(names(&joined("near", Nats::new(url)).await), ["far", "near"]);
     });
-}
-
-/// Makes `NAME.pem` and `NAME.key`: an authority's, or else for loopback and signed by `ca`.
-fn certify(folder: &Path, name: &str, is_authority: bool) {
-    let mut line = format!(
-        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} \
-         -keyout {name}.key -out {name}.pem"
-    );
-    if !is_authority {
-        line += " -CA ca.pem -CAkey ca.key -addext subjectAltName=IP:127.0.0.1 \
-                 -addext basicConstraints=critical,CA:FALSE";
-    }
-    let made = Command::new("openssl").args(line.split(' ')).current_dir(folder).output();
-    let made = made.expect("this test needs the `openssl` command, of version 3");
-    assert!(made.status.success(), "{}", String::from_utf8_lossy(&made.stderr));
 }
 
 #[test]

@@ -1,11 +1,13 @@
 //! Several hosts as one. What workers do alike on one host and on two is in `workers`.
 
 mod alerts;
+mod anchors;
+mod attempts;
 mod authority;
 mod calls;
 mod faults;
 mod joining;
-mod link;
+mod logins;
 mod packets;
 mod placement;
 mod store;
@@ -17,7 +19,6 @@ use std::time::Duration;
 
 use isolatch::{Config, Guest, Host, Source};
 use isolatch_cluster::{Cluster, Nats};
-use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::cluster::{Broker, Process, serve};
 use crate::support::{config, load, until};
@@ -116,8 +117,4 @@ fn named(name: &str) -> Host {
     let mut config = config();
     config.node.name = name.to_owned();
     Host::new(config).unwrap()
-}
-
-fn signal(process: &Process, signal: Signal) {
-    kill_process(Pid::from_child(&process.0), signal).unwrap();
 }

@@ -12,10 +12,10 @@ use super::traffic::Traffic;
 use super::{Site, names, run};
 use crate::support::Log;
 
-struct Tap(Client, Subscriber);
+pub struct Tap(Client, Subscriber);
 
 impl Tap {
-    async fn on(site: &Site) -> Self {
+    pub async fn on(site: &Site) -> Self {
         let client = async_nats::connect(site.broker.url()).await.unwrap();
         let packets = client.subscribe("isolatch.>").await.unwrap();
         let mut tap = Self(client, packets);
@@ -24,7 +24,7 @@ impl Tap {
     }
 
     /// The packets since the last time.
-    async fn heard(&mut self) -> Vec<Message> {
+    pub async fn heard(&mut self) -> Vec<Message> {
         const MARK: &str = "isolatch.mark";
         self.0.publish(MARK, "".into()).await.unwrap();
         let is_packet = |it: &Message| std::future::ready(it.subject.as_str() != MARK);

@@ -1,20 +1,23 @@
-//! A client of an earlier release talks to a node of this one.
+//! A client and a node of an earlier release talk to a node of this one.
 
 use std::fs;
 use std::pin::pin;
+use std::time::Duration;
 
 use async_nats::jetstream;
 use ciborium::Value;
 use futures::{Stream, StreamExt, stream};
 use isolatch::node::Store;
-use isolatch::{Bytes, Host};
+use isolatch::{Bytes, ErrorKind, Host};
 use isolatch_cluster::{Cluster, Nats, UnixSocket};
+use isolatch_guests::SERVANT;
+use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 
 use super::{are_whole, files, fixture, stores};
 use crate::support::cluster::Broker;
-use crate::support::config;
+use crate::support::{config, fails, load};
 
 const HEADER: usize = 26;
 const CHECKSUM: usize = 4;
@@ -55,6 +58,11 @@ async fn replay(mut send: impl AsyncFnMut(Bytes), received: impl Stream<Item = B
     }
     let replies = format!("{:?}", frames(&heard, "reply"));
     assert!(replies.contains(r#"Text("Ok")"#) && !replies.contains(r#"Text("Err")"#), "{replies}");
+    // It drops the frames that it does not know, and waits for anchors that it has not asked for.
+    for kind in ["declined", "list", "watch", "overdue"] {
+        assert_eq!(frames(&heard, kind), []);
+    }
+    assert!(format!("{:?}", frames(&heard, "anchors")[0]).contains(r#""afresh"), Bool(true)"#));
     // It read the one from the store, and had the other back from a channel.
     for word in ["hello", "echo"] {
         assert!(heard.windows(word.len()).any(|part| part == word.as_bytes()), "{replies}");
@@ -109,7 +117,7 @@ async fn an_old_client_and_old_buckets_are_understood_on_nats() {
             bucket.put(key, value.into()).await.unwrap();
         }
     }
-    let nats = Nats::new(broker.url()).grace(std::time::Duration::from_secs(600));
+    let nats = Nats::new(broker.url()).grace(Duration::from_secs(600));
     let cluster = Cluster::join(&host, nats.connect().await.unwrap()).await.unwrap();
     are_whole(cluster.store().await.unwrap(), cluster.alerts().await.unwrap()).await;
 
@@ -126,4 +134,123 @@ async fn an_old_client_and_old_buckets_are_understood_on_nats() {
     let send = async |packet| client.publish(subject.clone(), packet).await.unwrap();
     replay(send, messages.map(|message| message.payload)).await;
     was_obeyed(&cluster).await;
+}
+
+/// A node of the first release, as far as its lease, its acknowledgements and its frames go.
+struct OldNode {
+    client: async_nats::Client,
+    packets: async_nats::Subscriber,
+    id: u64,
+    /// The subject of its packets to the one member that has spoken to it.
+    subject: String,
+    said: Vec<u8>,
+    heard: Vec<u8>,
+}
+
+impl OldNode {
+    async fn start(broker: &Broker) -> Self {
+        let member = fs::read_to_string(fixture("cluster/member.json")).unwrap();
+        let (member, id) = (member.replace("false", "true"), 12990524664762684705);
+        let client = async_nats::connect(broker.url()).await.unwrap();
+        let packets = client.subscribe(format!("isolatch.default.{id:x}.*")).await.unwrap();
+        for key in [format!("leases.{id:x}"), "nodes.local".to_owned()] {
+            client
+                .request(format!("$KV.isolatch_default_{key}"), member.clone().into())
+                .await
+                .unwrap();
+        }
+        Self { client, packets, id, subject: String::new(), said: Vec::new(), heard: Vec::new() }
+    }
+
+    async fn say(&mut self, frames: &[Value]) {
+        let mut packet = b"I\x01".to_vec();
+        packet.extend(
+            [self.heard.len() as u64, self.said.len() as u64, 0].map(u64::to_be_bytes).concat(),
+        );
+        for frame in frames {
+            let mut bytes = Vec::new();
+            ciborium::into_writer(frame, &mut bytes).unwrap();
+            packet.extend((bytes.len() as u64).to_be_bytes().iter().chain(&bytes));
+        }
+        self.said.extend(&packet[HEADER..]);
+        packet.extend(crc32fast::hash(&packet).to_be_bytes());
+        self.client.publish(self.subject.clone(), packet.into()).await.unwrap();
+    }
+
+    /// Acknowledges packets until there has been a frame of this kind with these words.
+    async fn hears(&mut self, kind: &str, words: &str) -> Value {
+        loop {
+            let mut found = frames(&self.heard, kind).into_iter();
+            if let Some(frame) = found.find(|it| format!("{it:?}").contains(words)) {
+                return frame;
+            }
+            let async_nats::Message { subject, payload, .. } = self.packets.next().await.unwrap();
+            let Ok(from) = subject.rsplit('.').next().unwrap().parse::<u64>() else { continue };
+            self.subject = format!("isolatch.default.{from:x}.{}", self.id);
+            let offset = u64::from_be_bytes(payload[10..18].try_into().unwrap()) as usize;
+            let data = &payload[HEADER..payload.len() - CHECKSUM];
+            self.heard.extend(data.iter().skip(self.heard.len() - offset));
+            self.say(&[]).await;
+        }
+    }
+}
+
+fn frame(json: serde_json::Value) -> Value {
+    Value::serialized(&json).unwrap()
+}
+
+#[tokio::test]
+async fn an_old_node_is_sent_only_frames_that_it_knows_and_every_anchor() {
+    let (broker, (host, guest)) =
+        (Broker::start(), load(SERVANT, |it| it.node.name = "new".into()).await);
+    let connect =
+        async || Nats::new(broker.url()).grace(Duration::from_secs(600)).connect().await.unwrap();
+    let (transport, operator) = (connect().await, connect().await);
+    let mut old = OldNode::start(&broker).await;
+    let (cluster, _) =
+        tokio::join!(Cluster::join(&host, transport), old.hears("anchors", "afresh"));
+    let cluster = cluster.unwrap();
+    let (worker, ()) = guest.spawn("start_desk", ()).anchor("/new").await.unwrap();
+    old.hears("anchors", "/new").await;
+
+    let added =
+        json!({"added": {"path": "/old", "worker": "9c47451831bd27cd-1", "guest": "servant"}});
+    old.say(&[frame(json!({"anchors": {"afresh": true, "changes": [added], "more": false}}))])
+        .await;
+    let listing = tokio::select! {
+        listing = host.node().list_tree("/") => listing.unwrap(),
+        _ = old.hears("nothing", "") => unreachable!(),
+    };
+    assert_eq!((listing.workers.len(), listing.unanswered.len()), (3, 0), "{listing:?}");
+    fails(
+        operator.set_grace(Duration::from_secs(5)).await,
+        ErrorKind::Config,
+        &["`local`", "upgraded"],
+    );
+
+    // The old node has no worker, so a spawn goes there. It refuses that as it does while it drains.
+    let spawn = tokio::spawn(cluster.anywhere(&guest).spawn::<()>("start_desk", ()).into_future());
+    let id = old.hears("call", "$spawn").await.into_array().unwrap().remove(0);
+    let error = json!({
+        "kind": "cancelled", "message": "the host has shut down", "backtrace": [], "output": "",
+        "path": [isolatch::unstable::new::call_frame("servant".into(), "start_desk".into())],
+        "may_have_run": true,
+    });
+    let reply = json!({"reply": [id.deserialized::<u64>().unwrap(), {"Err": error}]});
+    old.say(&["goodbye".into(), frame(reply)]).await;
+    assert_ne!(spawn.await.unwrap().unwrap().0, worker);
+
+    let mut stream = &old.heard[..];
+    while let Some(frame) = take::<8>(&mut stream) {
+        let kind =
+            ciborium::from_reader::<Value, _>(frame).unwrap().into_map().unwrap().remove(0).0;
+        assert!(["anchors", "call", "cancel"].contains(&kind.as_text().unwrap()), "{kind:?}");
+    }
+}
+
+#[test]
+fn a_member_that_announces_abilities_is_read_and_written_unchanged() {
+    let member = fs::read_to_string(fixture("../0.2/cluster/member.json")).unwrap();
+    let read: isolatch_cluster::transport::Member = serde_json::from_str(&member).unwrap();
+    assert_eq!(serde_json::to_string(&read).unwrap(), member);
 }

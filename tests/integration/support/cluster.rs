@@ -1,83 +1,13 @@
-//! Brokers and nodes, each a process of its own on loopback.
+//! Nodes, each a process of its own on loopback, and what their brokers need.
 
-use std::io::{BufRead, BufReader};
-use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use std::sync::LazyLock;
+use std::path::Path;
+use std::process::Command;
 
 use isolatch::{Config, Host};
+pub use isolatch_brokers::{Broker, Process, Trio};
 use isolatch_cluster::{Cluster, Nats};
-use tempfile::TempDir;
 
 use super::{isolatch, until};
-
-static NATS_SERVER: LazyLock<PathBuf> = LazyLock::new(|| {
-    let unpacked =
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/nats/usr/sbin/nats-server");
-    let runs = |server: &PathBuf| Command::new(server).arg("--version").output().is_ok();
-    [unpacked, "nats-server".into()]
-        .into_iter()
-        .find(runs)
-        .expect("there is no nats-server: run `make test`")
-});
-
-/// A process that is killed with this.
-pub struct Process(pub Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
-    }
-}
-
-pub struct Broker {
-    process: Option<Process>,
-    pub port: u16,
-    arguments: Vec<String>,
-    folder: TempDir,
-}
-
-impl Broker {
-    pub fn start() -> Self {
-        Self::with(&[])
-    }
-
-    pub fn with(arguments: &[&str]) -> Self {
-        let arguments = arguments.iter().map(|&argument| argument.to_owned()).collect();
-        let mut broker =
-            Self { process: None, port: 0, arguments, folder: TempDir::new().unwrap() };
-        broker.restart();
-        broker
-    }
-
-    pub fn kill(&mut self) {
-        self.process = None;
-    }
-
-    /// Starts it again on its port, with what it had stored.
-    pub fn restart(&mut self) {
-        self.kill();
-        let port = if self.port == 0 { "-1".to_owned() } else { self.port.to_string() };
-        let mut server = Command::new(&*NATS_SERVER);
-        server
-            .args(["--addr", "127.0.0.1", "--port", &port, "--jetstream", "--store_dir"])
-            .arg(self.folder.path());
-        let mut process =
-            Process(server.args(&self.arguments).stderr(Stdio::piped()).spawn().unwrap());
-        let mut log =
-            BufReader::new(process.0.stderr.take().unwrap()).lines().map_while(Result::ok);
-        let port = log
-            .find_map(|line| line.split_once("client connections on 127.0.0.1:")?.1.parse().ok());
-        self.port = port.expect("the broker did not start");
-        log.find(|line| line.contains("Server is ready")).expect("the broker did not start");
-        std::thread::spawn(|| log.count());
-        self.process = Some(process);
-    }
-
-    pub fn url(&self) -> String {
-        format!("nats://127.0.0.1:{}", self.port)
-    }
-}
 
 /// Runs `isolatch serve`, and waits until it is ready.
 pub async fn serve(config: &Config, arguments: &[&str]) -> Process {
@@ -87,13 +17,34 @@ pub async fn serve(config: &Config, arguments: &[&str]) -> Process {
     let start = move || {
         let mut command = isolatch();
         command.arg("serve").arg("--config").arg(file.path()).args(arguments);
-        let mut process = Process(command.stdout(Stdio::piped()).spawn().unwrap());
-        let mut line = String::new();
-        BufReader::new(process.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
-        assert_eq!(line, "ready\n");
-        process
+        Process::serve(&mut command).expect("the node did not start")
     };
     tokio::task::spawn_blocking(start).await.unwrap()
+}
+
+/// Makes `NAME.pem` and `NAME.key`: an authority's, or else for loopback and signed by `ca`.
+pub fn certify(folder: &Path, name: &str, is_authority: bool) {
+    let mut line = format!(
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} \
+         -keyout {name}.key -out {name}.pem"
+    );
+    if !is_authority {
+        line += " -CA ca.pem -CAkey ca.key -addext subjectAltName=IP:127.0.0.1 \
+                 -addext basicConstraints=critical,CA:FALSE";
+    }
+    let made = Command::new("openssl").args(line.split(' ')).current_dir(folder).output();
+    let made = made.expect("this test needs the `openssl` command, of version 3");
+    assert!(made.status.success(), "{}", String::from_utf8_lossy(&made.stderr));
+}
+
+/// Makes a request of the broker itself, whose answer is JSON.
+pub fn ask(url: &str, subject: &str, body: &'static str) -> serde_json::Value {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let servers: Vec<_> = url.split(',').map(str::trim).collect();
+    let request = async {
+        async_nats::connect(servers).await.unwrap().request(subject.to_owned(), body.into()).await
+    };
+    serde_json::from_slice(&runtime.block_on(request).unwrap().payload).unwrap()
 }
 
 /// A host in this process, in a cluster with one node in another.

@@ -1,7 +1,11 @@
 //! `isolatch serve`, and the commands that work on running nodes.
 
 mod commands;
+mod monitoring;
+mod operations;
+mod restarts;
 mod serve;
+mod servers;
 mod walk_through;
 
 use std::io::{BufRead, BufReader, Lines, Read};
@@ -9,7 +13,7 @@ use std::process::{ChildStdout, Command};
 use std::time::{Duration, Instant};
 
 use isolatch_guests::SERVANT;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -51,7 +55,13 @@ impl Site {
     }
 
     fn on(broker: Broker) -> Self {
-        Self { url: broker.url(), folder: TempDir::new().unwrap(), _broker: Some(broker) }
+        let url = broker.url();
+        Self { _broker: Some(broker), ..Self::at(url) }
+    }
+
+    /// On a broker that the test keeps.
+    fn at(url: String) -> Self {
+        Self { url, folder: TempDir::new().unwrap(), _broker: None }
     }
 
     fn path(&self, name: &str) -> String {
@@ -157,7 +167,7 @@ impl Running {
     }
 
     fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.process.0), signal).unwrap();
+        self.process.signal(signal);
     }
 
     /// Gives what has not been read yet.

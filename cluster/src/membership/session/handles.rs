@@ -150,7 +150,7 @@ impl Session {
                 Attached::Bytes(bytes) => return Ok(Attachment::Bytes(bytes.into())),
                 Attached::Mine(number) => Proxy::handle(self.clone(), Target::Object(number)),
                 Attached::Yours(number) => self.exports.get(number)?,
-                Attached::Pinned(owner, token) => membership.gateway.permanent(owner, token),
+                Attached::Pinned(owner, token) => membership.local.gateway.permanent(owner, token),
                 Attached::Theirs { owner, transfer } => {
                     membership.accept(owner, transfer, self.peer.id)
                 }

@@ -1,94 +1,286 @@
-//! A store that is a key-value bucket of JetStream.
+//! One key-value bucket of JetStream, read from its leader and without consumers.
+//!
+//! A replica may lag, and so miss a write that has been confirmed, or call a new lease expired. A
+//! consumer may be placed on a server that is down, and outlives a member that is killed. So a
+//! writer announces each change on a plain subject, and a reader then asks for what is new.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
 
-use async_nats::jetstream::kv::{self, Operation};
-use futures::StreamExt;
-use isolatch::node::{Contents, Store};
-use isolatch::{Bytes, Handle, Result};
+use async_nats::header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MESSAGE_ID};
+use async_nats::jetstream::ErrorCode;
+use async_nats::jetstream::message::StreamMessage;
+use async_nats::jetstream::stream::RawMessage;
+use async_nats::{HeaderMap, Subscriber};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use isolatch::unstable::err;
+use isolatch::{Bytes, Result};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
 use tokio::sync::watch;
+use tokio::time::sleep;
 
-use super::{REWATCH_DELAY, failed, last_revision, latest};
-use crate::store::{check_value, contents, key, name};
+use super::jetstream::Answer;
+use super::link::{Link, failed};
+use crate::membership::random;
 
-pub fn open_bucket(bucket: kv::Store, reconnected: watch::Receiver<()>) -> Handle<dyn Store> {
-    Handle::new(Bucket { bucket, reconnected })
+const OPERATION: &str = "KV-Operation";
+/// How many values are read at once.
+const AT_ONCE: usize = 32;
+const CONFLICTS: [ErrorCode; 2] =
+    [ErrorCode::STREAM_WRONG_LAST_SEQUENCE, ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT];
+
+#[derive(Clone)]
+pub struct Bucket {
+    pub link: Link,
+    /// Such as `isolatch_default_store`.
+    pub name: String,
+    /// The last part of that.
+    pub role: &'static str,
 }
 
-struct Bucket {
-    bucket: kv::Store,
-    reconnected: watch::Receiver<()>,
+/// The latest change to a key.
+pub struct Entry<V = Bytes> {
+    pub key: String,
+    /// `None` if it was deleted.
+    pub value: Option<V>,
+    pub revision: u64,
+}
+
+/// What the broker says of the stream behind a bucket.
+#[derive(Deserialize)]
+pub struct Info {
+    /// It stays JSON, so that a change keeps the settings that this release does not know.
+    pub config: Value,
+    created: String,
+    state: State,
+    cluster: Option<Replication>,
+    /// How many subjects there are, of which the state has one page.
+    #[serde(default)]
+    total: usize,
+}
+
+#[derive(Deserialize)]
+struct State {
+    messages: u64,
+    first_ts: String,
+    last_seq: u64,
+    #[serde(default)]
+    subjects: BTreeMap<String, u64>,
+}
+
+#[derive(Deserialize)]
+struct Replication {
+    #[serde(default)]
+    replicas: Vec<Replica>,
+}
+
+#[derive(Deserialize)]
+struct Replica {
+    current: bool,
+}
+
+impl Info {
+    pub fn replicas(&self) -> usize {
+        self.config["num_replicas"].as_u64().unwrap_or(1) as usize
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.state.last_seq
+    }
+
+    pub fn max_age(&self) -> Duration {
+        Duration::from_nanos(self.config["max_age"].as_u64().unwrap_or(0))
+    }
+
+    /// Whether each of its replicas has all of its data.
+    pub fn is_replicated(&self) -> bool {
+        let followers = self.cluster.iter().flat_map(|it| &it.replicas).filter(|it| it.current);
+        followers.count() + 1 >= self.replicas()
+    }
+
+    pub fn created(&self) -> Option<SystemTime> {
+        humantime::parse_rfc3339(&self.created).ok()
+    }
+
+    /// Whether it has values from before it was made, as one that was restored from a backup has.
+    pub fn is_restored(&self) -> bool {
+        self.state.messages > 0
+            && humantime::parse_rfc3339(&self.state.first_ts).ok() < self.created()
+    }
 }
 
 impl Bucket {
-    /// Reads the bucket from its start, and on until it has caught up and is not of the `stale` version.
-    async fn read(&self, prefix: &str, stale: Option<u64>) -> Result<Contents> {
-        let (mut reconnected, mut entries, mut seen) =
-            (self.reconnected.clone(), BTreeMap::new(), 0);
-        let (mut last, mut skipped) = (last_revision(&self.bucket).await?, false);
+    pub fn new(link: &Link, role: &'static str) -> Self {
+        Self { name: format!("isolatch_{}_{role}", link.cluster), link: link.clone(), role }
+    }
+
+    pub fn subject(&self, key: &str) -> String {
+        format!("$KV.{}.{key}", self.name)
+    }
+
+    fn key_of<'a>(&self, subject: &'a str) -> &'a str {
+        subject.splitn(3, '.').nth(2).unwrap_or_default()
+    }
+
+    /// Calls JetStream's API for this bucket's stream.
+    pub async fn ask<T: DeserializeOwned>(
+        &self,
+        to: &str,
+        verb: &str,
+        body: &Value,
+    ) -> Result<Answer<T>> {
+        let subject = format!("$JS.API.STREAM.{verb}.KV_{}", self.name);
+        self.link
+            .request(&self.purpose(to), subject, (HeaderMap::new(), body.to_string().into()))
+            .await
+    }
+
+    pub fn purpose(&self, to: &str) -> String {
+        format!("{to} the bucket `{}`", self.name)
+    }
+
+    /// Gives `None` for the refusal that says that what was asked for is not there.
+    async fn read<T: DeserializeOwned>(
+        &self,
+        verb: &str,
+        body: Value,
+        absent: ErrorCode,
+    ) -> Result<Option<T>> {
+        match self.ask("read", verb, &body).await? {
+            Err(why) if why.error_code() == absent => Ok(None),
+            answer => answer.map(Some).map_err(failed(&self.purpose("read"))),
+        }
+    }
+
+    /// `None` if there is no such bucket.
+    pub async fn info(&self) -> Result<Option<Info>> {
+        self.read("INFO", json!({}), ErrorCode::STREAM_NOT_FOUND).await
+    }
+
+    async fn entry(&self, query: Value) -> Result<Option<Entry>> {
+        #[derive(Deserialize)]
+        struct Found {
+            message: RawMessage,
+        }
+
+        let found = self.read("MSG.GET", query, ErrorCode::NO_MESSAGE_FOUND).await?;
+        let Some(Found { message }) = found else { return Ok(None) };
+        let found = StreamMessage::try_from(message).map_err(failed(&self.purpose("read")))?;
+        let is_put = found.headers.get(OPERATION).is_none_or(|it| it.as_str() == "PUT");
+        let key = self.key_of(&found.subject).to_owned();
+        Ok(Some(Entry { key, value: is_put.then_some(found.payload), revision: found.sequence }))
+    }
+
+    pub async fn get(&self, key: &str) -> Result<Option<Entry>> {
+        self.entry(json!({"last_by_subj": self.subject(key)})).await
+    }
+
+    /// The oldest entry that is newer than a revision.
+    pub async fn after(&self, revision: u64) -> Result<Option<Entry>> {
+        self.entry(json!({"seq": revision + 1, "next_by_subj": self.subject(">")})).await
+    }
+
+    /// The keys, of deleted values too, and a revision at which all were there.
+    pub async fn keys(&self) -> Result<(Vec<String>, u64)> {
+        let (mut keys, mut revision) = (Vec::new(), u64::MAX);
         loop {
-            reconnected.mark_unchanged();
-            let mut changes = match self.bucket.watch_all_from_revision(seen + 1).await {
-                Ok(changes) => changes,
-                Err(why) if stale.is_none() => return Err(failed("read the store")(why)),
-                // A watch is there to wait, and so outlasts an outage.
-                Err(_) => {
-                    tokio::time::sleep(REWATCH_DELAY).await;
-                    continue;
-                }
-            };
-            loop {
-                // A revision that was skipped may have been overwritten after `last`, and its name
-                // would be missing from an answer that stopped there.
-                if skipped && seen >= last {
-                    let Ok(now) = last_revision(&self.bucket).await else { break };
-                    (last, skipped) = (now, false);
-                }
-                if let Some(found) = (seen >= last)
-                    .then(|| contents(&entries))
-                    .filter(|found| Some(found.version) != stale)
-                {
-                    return Ok(found);
-                }
-                let change = tokio::select! {
-                    change = changes.next() => change,
-                    Ok(()) = reconnected.changed() => None,
-                };
-                // An error is a missed heartbeat or the like, which a new watch mends.
-                let Some(Ok(change)) = change else { break };
-                skipped |= change.revision > seen + 1;
-                seen = change.revision;
-                match name(&change.key).filter(|name| name.starts_with(prefix)) {
-                    Some(name) if change.operation == Operation::Put => {
-                        entries.insert(name, blake3::hash(&change.value))
-                    }
-                    Some(name) => entries.remove(&name),
-                    None => None,
-                };
+            let page = json!({"subjects_filter": ">", "offset": keys.len()});
+            let info = self.ask("read", "INFO", &page).await?;
+            let Info { state, total, .. } = info.map_err(failed(&self.purpose("read")))?;
+            keys.extend(state.subjects.keys().map(|subject| self.key_of(subject).to_owned()));
+            revision = revision.min(state.last_seq);
+            if keys.len() >= total || state.subjects.is_empty() {
+                return Ok((keys, revision));
             }
         }
     }
+
+    /// The entries of some keys, with only what `keep` makes of each value.
+    pub async fn entries<V>(
+        &self,
+        keys: Vec<String>,
+        keep: fn(Bytes) -> V,
+    ) -> Result<Vec<Entry<V>>> {
+        let entries = stream::iter(keys).map(async |key| self.get(&key).await);
+        let entries = entries.buffer_unordered(AT_ONCE).try_filter_map(|entry| {
+            let keep =
+                |Entry { key, value, revision }| Entry { key, value: value.map(keep), revision };
+            std::future::ready(Ok(entry.map(keep)))
+        });
+        entries.try_collect().await
+    }
+
+    /// Sets a value, or with `None` deletes it, and gives the new revision. It gives `None` if the
+    /// key is not at the `expected` revision, which is 0 for one that has never been there.
+    pub async fn write(
+        &self,
+        key: &str,
+        value: Option<Bytes>,
+        expected: Option<u64>,
+    ) -> Result<Option<u64>> {
+        #[derive(Deserialize)]
+        struct Stored {
+            seq: u64,
+        }
+
+        let mut headers = HeaderMap::new();
+        // The broker drops a repeat by this, which could otherwise undo another member's write.
+        headers.insert(NATS_MESSAGE_ID, format!("{:x}", random()?));
+        if value.is_none() {
+            headers.insert(OPERATION, "DEL");
+        }
+        if let Some(revision) = expected {
+            headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, revision.to_string());
+        }
+        let (to, message) = (self.purpose("write to"), (headers, value.unwrap_or_default()));
+        match self.link.request(&to, self.subject(key), message).await? {
+            Ok(Stored { seq }) => Ok(Some(seq)),
+            Err(why) if CONFLICTS.contains(&why.error_code()) => Ok(None),
+            Err(why) if why.error_code() == ErrorCode::STREAM_STORE_FAILED => {
+                Err(err!(Limit, "cannot {to}: {why}"))
+            }
+            Err(why) => Err(failed(&to)(why)),
+        }
+    }
+
+    fn announcements(&self) -> String {
+        format!("isolatch.{}.changed.{}", self.link.cluster, self.role)
+    }
+
+    /// Tells those who follow the bucket that it has changed. They also look by themselves.
+    pub async fn announce(&self) {
+        let _ = self.link.client.publish(self.announcements(), Bytes::new()).await;
+    }
+
+    pub async fn follow(&self) -> Result<Follower> {
+        let mut reconnected = self.link.reconnected.clone();
+        reconnected.mark_unchanged();
+        Ok(Follower {
+            announcements: self.link.subscribe(self.announcements()).await?,
+            reconnected,
+        })
+    }
 }
 
-impl Store for Bucket {
-    async fn put(&self, name: String, value: Bytes) -> Result<()> {
-        check_value(&value)?;
-        self.bucket.put(key(&name)?, value).await.map(drop).map_err(failed("write to the store"))
-    }
+/// Hears that a bucket may have changed.
+pub struct Follower {
+    announcements: Subscriber,
+    reconnected: watch::Receiver<()>,
+}
 
-    async fn get(&self, name: String) -> Result<Option<Bytes>> {
-        Ok(latest(&self.bucket, &key(&name)?).await?.map(|(value, _)| value))
-    }
-
-    async fn delete(&self, name: String) -> Result<()> {
-        self.bucket.delete(key(&name)?).await.map_err(failed("write to the store"))
-    }
-
-    async fn list(&self, prefix: String) -> Result<Contents> {
-        self.read(&prefix, None).await
-    }
-
-    async fn watch(&self, prefix: String, version: u64) -> Result<Contents> {
-        self.read(&prefix, Some(version)).await
+impl Follower {
+    /// Waits for an announcement, or for `longest`, since the first release makes none. Gives
+    /// `false` for a new connection, on which the bucket may be another.
+    pub async fn changed(&mut self, longest: Duration) -> bool {
+        tokio::select! {
+            biased;
+            Ok(()) = self.reconnected.changed() => return false,
+            Some(_) = self.announcements.next() => {}
+            () = sleep(longest) => {}
+        }
+        while let Some(Some(_)) = self.announcements.next().now_or_never() {}
+        true
     }
 }

@@ -1,303 +1,217 @@
 //! Who is in a cluster on NATS, which the broker decides.
 //!
 //! A member is alive while it has a lease: a key that the broker expires, and that can be renewed
-//! only from its latest revision, so never once it has gone. Nodes also stand in a roster, by name,
-//! which all members watch. The broker does not announce an expiry, so each member looks at the
-//! lease of the next node in the roster, and strikes that out when its lease has gone.
+//! only from its latest revision, so never once it has gone. Nodes also stand in a roster, by name.
 
-use std::collections::{BTreeMap, HashSet};
-use std::sync::Arc;
-use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use async_nats::Subscriber;
-use async_nats::jetstream::kv::{self, Operation};
-use futures::stream::{self, BoxStream};
-use futures::{Stream, StreamExt};
+use futures::future::try_join_all;
 use isolatch::unstable::bail;
 use isolatch::{Bytes, Result};
-use parking_lot::Mutex;
-use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
-use tokio_util::task::AbortOnDropHandle;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{Broker, REWATCH_DELAY, failed, last_revision, latest};
-use crate::transport::{Member, NOTICES_QUEUED, Notice};
+use super::bucket::{Bucket, Entry};
+use super::buckets::Buckets;
+use super::link::failed;
+use super::settings::Settings;
+use crate::transport::{Ability, Member};
 
-/// A lease is renewed this many times in a grace period.
-const RENEWALS: u32 = 10;
-/// It lasts for that period and this many more intervals: one before an outage, and the rest for
-/// reconnecting and renewing after it.
-const SLACK: u32 = 4;
-/// How many senders without a lease are remembered, so that their packets cost no lookup.
-const UNKNOWN_KEPT: usize = 1024;
+/// The last part of the subject on which a member is told that the settings change.
+pub const SETTINGS: &str = "settings";
+/// How long members have to renew their leases, before those are shortened.
+const TIME_TO_ADAPT: Duration = Duration::from_secs(3);
+const ADAPTATION_POLL: Duration = Duration::from_millis(20);
 
-pub struct Leases {
-    broker: Broker,
-    leases: kv::Store,
-    roster: kv::Store,
-    interval: Duration,
-}
-
-/// One member's view.
-struct View {
-    leases: Arc<Leases>,
-    me: Member,
-    notices: mpsc::Sender<Notice>,
-    known: Mutex<BTreeMap<u64, Member>>,
+/// This member's own.
+pub struct Lease {
+    key: String,
+    record: Bytes,
+    revision: u64,
+    expires: Instant,
 }
 
 fn key(id: u64) -> String {
     format!("{id:x}")
 }
 
-fn member_in(entry: &kv::Entry) -> Option<Member> {
-    serde_json::from_slice(&entry.value).ok().filter(|_| entry.operation == Operation::Put)
+pub fn member_in(value: &[u8]) -> Option<Member> {
+    serde_json::from_slice(value).ok()
 }
 
 /// The member under a key, and that entry's revision.
-async fn member_at(bucket: &kv::Store, key: &str) -> Result<Option<(Member, u64)>> {
-    let entry = latest(bucket, key).await?;
-    Ok(entry.and_then(|(value, revision)| Some((serde_json::from_slice(&value).ok()?, revision))))
+async fn member_at(bucket: &Bucket, key: &str) -> Result<Option<(Member, u64)>> {
+    let entry = bucket.get(key).await?;
+    Ok(entry.and_then(|it| Some((member_in(&it.value?)?, it.revision))))
 }
 
-impl Leases {
-    pub async fn open(broker: Broker, grace: Duration) -> Result<Self> {
-        let leases = broker.bucket("leases", grace / RENEWALS * (RENEWALS + SLACK)).await?;
-        let term = leases.status().await.map_err(failed("read the cluster's settings"))?.max_age();
-        let interval = (term / (RENEWALS + SLACK)).max(Duration::from_millis(100));
-        Ok(Self { roster: broker.bucket("nodes", Duration::ZERO).await?, broker, leases, interval })
+impl Buckets {
+    /// A member and its lease's revision, if it is alive.
+    pub async fn lease(&self, id: u64) -> Result<Option<(Member, u64)>> {
+        member_at(&self.leases, &key(id)).await
     }
 
-    /// A member and its lease's revision, if it is alive.
-    async fn lease(&self, id: u64) -> Result<Option<(Member, u64)>> {
-        timeout(self.interval * SLACK, member_at(&self.leases, &key(id)))
-            .await
-            .map_err(failed("read a lease"))?
+    /// Takes a lease, and for a node its name.
+    pub async fn enrol(&self, me: &Member, replace: bool) -> Result<Lease> {
+        let record = Bytes::from(serde_json::to_vec(me).map_err(failed("describe this host"))?);
+        let (key, expires) = (key(me.id), Instant::now() + self.settings().term());
+        let revision = self.leases.write(&key, Some(record.clone()), None).await?.unwrap_or(0);
+        if me.is_node
+            && let Err(error) = self.add_to_roster(me, &record, replace).await
+        {
+            let _ = self.leases.write(&key, None, None).await;
+            return Err(error);
+        }
+        Ok(Lease { key, record, revision, expires })
+    }
+
+    /// Of two nodes that want one name at once, the second finds the first there.
+    async fn add_to_roster(&self, me: &Member, record: &Bytes, replace: bool) -> Result<()> {
+        loop {
+            let entry = self.roster.get(&me.name).await?;
+            let revision = entry.as_ref().map_or(0, |entry| entry.revision);
+            match entry.and_then(|entry| member_in(&entry.value?)) {
+                Some(holder) if holder.id == me.id => break,
+                Some(holder) if self.lease(holder.id).await?.is_some() => {
+                    if !replace {
+                        bail!(Taken, "another node is named `{}`", me.name);
+                    }
+                    self.leases.write(&key(holder.id), None, None).await?;
+                }
+                _ => {}
+            }
+            if self.roster.write(&me.name, Some(record.clone()), Some(revision)).await?.is_some() {
+                break;
+            }
+        }
+        self.roster.announce().await;
+        Ok(())
     }
 
     pub async fn revoke(&self, member: &Member) -> Result<()> {
-        self.leases.delete(key(member.id)).await.map_err(failed("end a lease"))?;
-        if let Some((listed, revision)) = member_at(&self.roster, &member.name).await?
+        self.leases.write(&key(member.id), None, None).await?;
+        if member.is_node
+            && let Some((listed, revision)) = member_at(&self.roster, &member.name).await?
             && listed.id == member.id
         {
             // If that fails, another has changed it first, or the next to look will.
-            let _ = self.roster.delete_expect_revision(&member.name, Some(revision)).await;
+            let _ = self.roster.write(&member.name, None, Some(revision)).await;
+            self.roster.announce().await;
+            // The process may exit next.
+            let _ = self.roster.link.client.flush().await;
         }
         Ok(())
     }
 
-    pub async fn join(
-        self: Arc<Self>,
-        me: Member,
-        replace: bool,
-    ) -> Result<BoxStream<'static, Notice>> {
-        let packets = self
-            .broker
-            .client
-            .subscribe(self.broker.subject(me.id, "*"))
-            .await
-            .map_err(failed("subscribe"))?;
-        let record = Bytes::from(serde_json::to_vec(&me).map_err(failed("describe this host"))?);
-        let since = Instant::now();
-        let revision =
-            self.leases.put(key(me.id), record.clone()).await.map_err(failed("take a lease"))?;
-        if me.is_node {
-            self.add_to_roster(&me, record.clone(), replace).await?;
-        }
-        let last = last_revision(&self.roster).await?;
-        let (notices, changes) = mpsc::channel(NOTICES_QUEUED);
-        let view = Arc::new(View { leases: self, me, notices, known: Mutex::default() });
-        let packets = view.clone().receive(packets);
-        let duties = AbortOnDropHandle::new(tokio::spawn(async move {
-            tokio::select! {
-                () = view.renew(record, revision, since) => {}
-                () = view.follow_roster(last) => {}
-                () = view.check_leases() => {}
+    /// Changes how long leases last, without ending one.
+    ///
+    /// The broker at once expires the leases that are older than a shorter term. So each member is
+    /// first told to go by that term, which it confirms by renewing its lease.
+    pub async fn set_grace(&self, grace: Duration) -> Result<()> {
+        let Some(old) = self.read_settings().await? else { bail!(NotFound, "the cluster is gone") };
+        let changed = async {
+            if grace < old.grace {
+                self.prepare_members(grace).await?;
             }
-        }));
-        Ok(changes_first(changes, packets).take_until(duties).boxed())
+            self.set_term(Settings { grace, ..old }.term()).await
+        };
+        let changed = changed.await;
+        changed.and(self.tell_members().await)
     }
 
-    async fn add_to_roster(&self, me: &Member, record: Bytes, replace: bool) -> Result<()> {
-        if let Some((holder, _)) = member_at(&self.roster, &me.name).await?
-            && self.lease(holder.id).await?.is_some()
-        {
-            if !replace {
-                bail!(Taken, "another node is named `{}`", me.name);
-            }
-            self.leases.delete(key(holder.id)).await.map_err(failed("end a lease"))?;
+    /// Has each member read the settings again.
+    pub async fn tell_members(&self) -> Result<()> {
+        self.tell(&self.members().await?, String::new()).await
+    }
+
+    async fn prepare_members(&self, grace: Duration) -> Result<()> {
+        let members = self.members().await?;
+        let name = |it: &Member| {
+            if it.is_node { format!("node `{}`", it.name) } else { "a client".into() }
+        };
+        if let Some((old, _)) = members.iter().find(|(it, _)| !it.can(Ability::Settings)) {
+            bail!(
+                Config,
+                "cannot shorten the grace period until {} is upgraded or has left",
+                name(old)
+            );
         }
-        self.roster.put(&me.name, record).await.map(drop).map_err(failed("join the roster"))
+        self.tell(&members, humantime::format_duration(grace).to_string()).await?;
+        let confirm = async |(member, before): &(Member, u64)| {
+            let renewed = async {
+                while self.lease(member.id).await?.is_some_and(|(_, now)| now == *before) {
+                    sleep(ADAPTATION_POLL).await;
+                }
+                Ok(())
+            };
+            match timeout(TIME_TO_ADAPT, renewed).await {
+                Err(_) if member.is_node => {
+                    let why =
+                        format!("{} did not answer, and would be declared dead", name(member));
+                    Err(failed("shorten the grace period")(why))
+                }
+                // A client that was killed keeps its lease, and cannot be forgotten.
+                outcome => outcome.unwrap_or(Ok(())),
+            }
+        };
+        try_join_all(members.iter().map(confirm)).await.map(drop)
+    }
+
+    /// Each with the revision of its lease.
+    async fn members(&self) -> Result<Vec<(Member, u64)>> {
+        let entries = self.leases.entries(self.leases.keys().await?.0, |it| member_in(&it)).await?;
+        Ok(entries
+            .into_iter()
+            .filter_map(|Entry { value, revision, .. }| Some((value??, revision)))
+            .collect())
+    }
+
+    async fn tell(&self, members: &[(Member, u64)], text: String) -> Result<()> {
+        let (link, failed) = (&self.leases.link, failed("tell the members"));
+        for (member, _) in members {
+            let told = link.client.publish(link.subject(member.id, SETTINGS), text.clone().into());
+            told.await.map_err(|why| failed(why.to_string()))?;
+        }
+        link.client.flush().await.map_err(|why| failed(why.to_string()))
     }
 }
 
-/// Merges the two, so that each packet comes after the changes that were sent before it. Packets go
-/// through no channel, since each task on their way adds to the time of every call.
-fn changes_first(
-    mut changes: mpsc::Receiver<Notice>,
-    packets: impl Stream<Item = Notice>,
-) -> impl Stream<Item = Notice> {
-    let (mut packets, mut held) = (Box::pin(packets), None);
-    stream::poll_fn(move |cx| {
-        if held.is_none() {
-            match packets.poll_next_unpin(cx) {
-                Poll::Ready(None) => return Poll::Ready(None),
-                Poll::Ready(packet) => held = packet,
-                Poll::Pending => return changes.poll_recv(cx),
-            }
-        }
-        Poll::Ready(changes.try_recv().ok().or_else(|| held.take()))
-    })
-}
-
-impl View {
-    /// Ends when the lease has, or would have.
-    async fn renew(&self, record: Bytes, mut revision: u64, mut renewed: Instant) {
-        let Leases { leases, interval, .. } = &*self.leases;
-        let term = *interval * (RENEWALS + SLACK);
-        let mut pause = *interval;
+impl Lease {
+    /// Renews it at each interval, and whenever the settings change. Ends when the lease has, or
+    /// would have.
+    pub async fn keep(mut self, buckets: &Buckets, mut settings: watch::Receiver<Settings>) {
+        let mut pause = settings.borrow().interval();
         loop {
-            sleep(pause).await;
-            let Some(left) = term.checked_sub(renewed.elapsed()) else { return };
-            let start = Instant::now();
-            let update = timeout(
-                left.min(*interval),
-                leases.update(key(self.me.id), record.clone(), revision),
-            )
-            .await;
-            pause = *interval / 4;
-            match update {
-                Ok(Ok(next)) => (revision, renewed, pause) = (next, start, *interval),
-                // An earlier renewal may have got through without its answer.
-                Ok(Err(_)) => match timeout(*interval, self.leases.lease(self.me.id)).await {
-                    Ok(Ok(None)) => return,
-                    Ok(Ok(Some((_, latest)))) => (revision, pause) = (latest, pause / 4),
-                    _ => {}
-                },
-                Err(_) => {}
+            let expires = self.expires;
+            let renewal = async {
+                let _ = timeout(pause, settings.changed()).await;
+                let settings = *settings.borrow_and_update();
+                self.renew(buckets, settings).await
+            };
+            let Ok(Some(next)) = timeout_at(expires, renewal).await else { return };
+            pause = next;
+        }
+    }
+
+    /// Gives the pause before the next attempt, or `None` if the lease is gone.
+    async fn renew(&mut self, buckets: &Buckets, settings: Settings) -> Option<Duration> {
+        let (start, interval) = (Instant::now(), settings.interval());
+        let write = buckets.leases.write(&self.key, Some(self.record.clone()), Some(self.revision));
+        match timeout(interval, write).await {
+            Ok(Ok(Some(revision))) => {
+                (self.revision, self.expires) = (revision, start + settings.term());
+                return Some(interval);
             }
-        }
-    }
-
-    async fn add_peer(&self, member: Member) {
-        // The notice goes out in one step with the change, so that no packet can overtake it.
-        let Ok(place) = self.notices.reserve().await else { return };
-        let mut known = self.known.lock();
-        if member.id != self.me.id && known.insert(member.id, member.clone()).is_none() {
-            place.send(Notice::Joined(member));
-        }
-    }
-
-    async fn remove_peer(&self, id: u64) {
-        if self.known.lock().remove(&id).is_some() {
-            let _ = self.notices.send(Notice::Left(id)).await;
-        }
-    }
-
-    /// Ends if this member is struck out. `last` is the roster's revision when it joined.
-    async fn follow_roster(&self, last: u64) {
-        let Leases { roster, broker, interval, .. } = &*self.leases;
-        let (mut reconnected, mut seen, mut listed) =
-            (broker.reconnected.clone(), 0, BTreeMap::new());
-        let mut ready = Some(Notice::Ready);
-        loop {
-            reconnected.mark_unchanged();
-            let mut entries =
-                match timeout(*interval * SLACK, roster.watch_all_from_revision(seen + 1)).await {
-                    Ok(Ok(entries)) => entries,
-                    _ => {
-                        sleep(REWATCH_DELAY).await;
-                        continue;
-                    }
-                };
-            loop {
-                if let Some(ready) = ready.take_if(|_| seen >= last) {
-                    let _ = self.notices.send(ready).await;
-                }
-                let entry = tokio::select! {
-                    entry = entries.next() => entry,
-                    Ok(()) = reconnected.changed() => None,
-                };
-                let Some(Ok(entry)) = entry else { break };
-                seen = entry.revision;
-                let member = member_in(&entry);
-                let id = member.as_ref().map(|member| member.id);
-                match listed.insert(entry.key, id).flatten().filter(|&former| Some(former) != id) {
-                    Some(former) if former == self.me.id => return,
-                    Some(former) => self.remove_peer(former).await,
-                    None => {}
-                }
-                if let Some(member) = member {
-                    self.add_peer(member).await;
-                }
-            }
-        }
-    }
-
-    /// Looks at the leases of the next living node, and of the clients that have spoken to this one.
-    async fn check_leases(&self) {
-        loop {
-            let known = self.known.lock().clone();
-            let mut found_a_node = false;
-            for (&id, member) in known.range(self.me.id..).chain(known.range(..self.me.id)) {
-                if member.is_node && found_a_node {
-                    continue;
-                }
-                match self.leases.lease(id).await {
-                    Ok(Some(_)) => found_a_node |= member.is_node,
-                    Ok(None) if !member.is_node || self.leases.revoke(member).await.is_ok() => {
-                        self.remove_peer(id).await
-                    }
-                    _ => break,
-                }
-            }
-            sleep(self.leases.interval).await;
-        }
-    }
-
-    /// The packets of those who are members.
-    fn receive(self: Arc<Self>, packets: Subscriber) -> impl Stream<Item = Notice> {
-        stream::unfold((self, packets, HashSet::new()), async |(view, mut packets, mut unknown)| {
-            loop {
-                let packet = packets.next().await?;
-                if let Some(Ok(from)) = packet.subject.rsplit('.').next().map(str::parse)
-                    && view.is_member(from, &mut unknown).await
+            // An earlier renewal may have got through without its answer.
+            Ok(Ok(None)) => {
+                if let Ok(Ok(lease)) =
+                    timeout(interval, member_at(&buckets.leases, &self.key)).await
                 {
-                    return Some((Notice::Packet(from, packet.payload), (view, packets, unknown)));
+                    self.revision = lease?.1;
                 }
             }
-        })
-    }
-
-    /// Looks for the lease of a sender that is new. `unknown` has those that had none.
-    async fn is_member(&self, id: u64, unknown: &mut HashSet<u64>) -> bool {
-        if self.known.lock().contains_key(&id) {
-            return true;
+            _ => {}
         }
-        let lease =
-            if unknown.contains(&id) { Ok(None) } else { Box::pin(self.leases.lease(id)).await };
-        match lease {
-            Ok(Some((member, _))) if member.id == id => self.add_peer(member).await,
-            Ok(_) if unknown.len() == UNKNOWN_KEPT => unknown.clear(),
-            Ok(_) => drop(unknown.insert(id)),
-            Err(_) => {}
-        }
-        self.known.lock().contains_key(&id)
-    }
-}
-
-#[cfg(test)]
-#[tokio::test]
-async fn a_packet_never_overtakes_a_change_that_was_sent_before_it() {
-    let (sender, changes) = mpsc::channel(NOTICES_QUEUED);
-    let packets = stream::iter(0..1000).then(async |id| {
-        sender.send(Notice::Left(id)).await.unwrap();
-        Notice::Packet(id, Bytes::new())
-    });
-    let merged: Vec<_> = changes_first(changes, packets).collect().await;
-    assert_eq!(merged.len(), 2000);
-    for pair in merged.chunks(2) {
-        assert!(matches!(pair, [Notice::Left(a), Notice::Packet(b, _)] if a == b), "{pair:?}");
+        Some(interval / 16)
     }
 }

@@ -18,6 +18,7 @@ use futures::{Stream, StreamExt};
 pub use inputs::{Inputs, IteratorOrStream};
 use serde::de::DeserializeOwned;
 
+use super::attempts::{with_deadline, with_retries};
 use super::{Call, CallLimits, Handle, Payload, RawHandle, call};
 use crate::Result;
 use crate::error::RawError;
@@ -114,6 +115,18 @@ impl<'a, R: DeserializeOwned> Map<'a, R> {
     /// Tightens `limits.fuel` for each call.
     pub fn fuel(self, fuel: u64) -> Self {
         self.tighten(CallLimits { fuel: Some(fuel), ..CallLimits::default() })
+    }
+
+    /// Gives each call a [deadline](Call::deadline). No call is then made ahead of its turn, since
+    /// its time would run while it waited for the map's others.
+    pub fn deadline(self, within: Duration) -> Self {
+        let guest = Handle::from_object(with_deadline(self.guest.object(), within));
+        Self { guest, concurrency: self.slots, ..self }
+    }
+
+    /// Marks each call as idempotent, to be [made again](Call::retry) up to this many times.
+    pub fn retry(self, times: u32) -> Self {
+        Self { guest: Handle::from_object(with_retries(self.guest.object(), times)), ..self }
     }
 
     /// Yields each result as soon as it is there, with the index of its input.

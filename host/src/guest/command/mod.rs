@@ -53,6 +53,7 @@ pub struct Command {
     stdio: [Option<Stdio>; 3],
     allows_escapes: bool,
     limits: CallLimits,
+    deadline: Option<Duration>,
     most_output: u64,
 }
 
@@ -114,9 +115,9 @@ impl<const N: usize> From<&[u8; N]> for Stdio {
 impl Command {
     /// The same as [`Guest::command`], for any handle to a guest, such as one on a cluster's node.
     pub fn new(guest: impl Into<GuestHandle>) -> Self {
-        let (launch, stdio, allows_escapes, limits) = Default::default();
+        let (launch, stdio, allows_escapes, limits, deadline) = Default::default();
         let most_output = Limits::default().payload;
-        Self { guest: guest.into(), launch, stdio, allows_escapes, limits, most_output }
+        Self { guest: guest.into(), launch, stdio, allows_escapes, limits, deadline, most_output }
     }
 
     /// Adds an argument.
@@ -216,6 +217,12 @@ impl Command {
         self
     }
 
+    /// Bounds the whole wait for the command's end, as [`Call::deadline`] does.
+    pub fn deadline(&mut self, within: Duration) -> &mut Self {
+        self.deadline = Some(within);
+        self
+    }
+
     /// Starts the command, or queues it if the pool is full. Dropping the child cancels it.
     ///
     /// # Errors
@@ -232,6 +239,7 @@ impl Command {
         let call = self.guest.call(Role::Command.method(), (launch,));
         let call = timeout.into_iter().fold(call, Call::timeout);
         let call = fuel.into_iter().fold(memory.into_iter().fold(call, Call::memory), Call::fuel);
+        let call = self.deadline.into_iter().fold(call, Call::deadline);
         Child::start(call, pipes, self.most_output)
     }
 

@@ -56,7 +56,7 @@ impl StoreData {
             self.caller = Some(caller.clone());
         }
         let audience = self.shared.audience(place).as_ref().map(Audience::loosely);
-        Ok(Context { caller: Some(caller), audience, is_handed_in: false })
+        Ok(Context { caller: Some(caller), audience, ..Context::default() })
     }
 }
 

@@ -1,6 +1,8 @@
 //! Functions that fail, or use too much of something. Those that take a while say when they start.
 
+use std::fs::File;
 use std::hint::black_box;
+use std::io::{self, Write};
 use std::time::Duration;
 
 use isolatch_guest::{function, sleep};
@@ -59,6 +61,15 @@ pub async fn nap(label: &str, milliseconds: u64) -> String {
     println!("{label} started");
     sleep(Duration::from_millis(milliseconds)).await;
     label.to_owned()
+}
+
+/// Adds a number to a file, where it outlasts the node, and gives it back after a nap.
+#[function]
+pub async fn record_run(file: &str, number: u64, milliseconds: u64) -> io::Result<u64> {
+    let mut runs = File::options().create(true).append(true).open(file)?;
+    runs.write_all(format!("{number}\n").as_bytes())?;
+    sleep(Duration::from_millis(milliseconds)).await;
+    Ok(number)
 }
 
 #[function]

@@ -23,6 +23,7 @@ isolatch_guest::export!(
     faults::count_to,
     faults::block,
     faults::nap,
+    faults::record_run,
     faults::hoard,
     faults::allocate,
     faults::recurse,

@@ -4,7 +4,7 @@ use tokio::io::{copy, copy_bidirectional, sink};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
-use crate::support::cluster::Broker;
+use crate::Broker;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {

@@ -1,4 +1,9 @@
 //! The directory of workers, and the log of its changes.
+//!
+//! It also holds copies of other hosts' anchors, for the paths that have been listed or watched here.
+
+mod feed;
+mod watched;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Bound;
@@ -11,6 +16,8 @@ use isolatch_core::{Result, Worker, bail, err};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+pub use self::feed::{Feed, News};
+use self::watched::Watched;
 use super::authority::Authority;
 use super::path::{is_within, parse};
 use crate::workers::{Owner, WorkerState};
@@ -28,14 +35,15 @@ const ANCHORS_PER_GUEST: usize = 8;
 pub struct Anchors {
     state: Mutex<State>,
     changed: Notify,
+    pub watched: Watched,
 }
 
 #[derive(Default)]
 struct State {
     directories: BTreeMap<Arc<str>, BTreeMap<Worker, Owner>>,
     paths: BTreeMap<Worker, Vec<Arc<str>>>,
-    /// How many entries each guest has outside `/host`.
-    counts: BTreeMap<Arc<str>, usize>,
+    /// How many entries each guest has outside `/host`, on each host.
+    counts: BTreeMap<(Worker, Arc<str>), usize>,
     /// The latest at the back, which is the change that made `revision`.
     log: VecDeque<Logged>,
     revision: u64,
@@ -56,10 +64,11 @@ fn anchored(path: &str, worker: Worker, owner: &Owner) -> Anchored {
 impl State {
     fn record(&mut self, change: Logged) {
         if !is_within(&change.path, "/host") {
-            let count = self.counts.entry(change.owner.guest.clone()).or_default();
+            let guest = (new::host_address(change.worker), change.owner.guest.clone());
+            let count = self.counts.entry(guest.clone()).or_default();
             *count = if change.added { *count + 1 } else { *count - 1 };
             if *count == 0 {
-                self.counts.remove(&change.owner.guest);
+                self.counts.remove(&guest);
             }
         }
         if self.log.len() == LOG {
@@ -92,6 +101,13 @@ impl State {
             }
             self.record(Logged { added: false, path, worker, owner });
         }
+    }
+
+    /// The directories at any depth under a path, and that one.
+    fn under(&self, root: &str) -> impl Iterator<Item = (&Arc<str>, &BTreeMap<Worker, Owner>)> {
+        let from_root = self.directories.range::<str, _>((Bound::Included(root), Bound::Unbounded));
+        let prefixed = from_root.take_while(move |(path, _)| path.starts_with(root));
+        prefixed.filter(move |(path, _)| is_within(path, root))
     }
 
     /// The changes after a revision, unless some are no longer known.
@@ -132,7 +148,7 @@ impl Anchors {
             && !is_within(&path, "/host")
             && state
                 .counts
-                .get(&owner.guest)
+                .get(&(new::host_address(worker), owner.guest.clone()))
                 .is_some_and(|&count| count >= ANCHORS_PER_GUEST * limit)
         {
             bail!(
@@ -165,12 +181,10 @@ impl Anchors {
         let root = parse(root)?;
         let state = self.state.lock();
         let (mut listing, mut directories, mut size) = (Listing::default(), BTreeSet::new(), 0);
-        let from_root =
-            state.directories.range::<str, _>((Bound::Included(root), Bound::Unbounded));
-        for (path, workers) in from_root.take_while(|(path, _)| path.starts_with(root)) {
+        for (path, workers) in state.under(root) {
             let mut seen =
                 workers.iter().filter(|(_, owner)| authority.sees(path, owner)).peekable();
-            if !is_within(path, root) || seen.peek().is_none() {
+            if seen.peek().is_none() {
                 continue;
             }
             let ends = path.match_indices('/').map(|(end, _)| end).chain([path.len()]);
@@ -201,6 +215,7 @@ impl Anchors {
         authority: &Authority,
     ) -> Result<Changes> {
         let root = parse(root)?;
+        let _watched = self.watched.hold(root);
         loop {
             let changed = pin!(self.changed.notified());
             let found = self.changes(root, since, authority)?;
@@ -238,23 +253,7 @@ impl Anchors {
         }
     }
 
-    pub fn own_since(&self, revision: Option<u64>, host: Worker) -> (Vec<Change>, bool, u64) {
-        let state = self.state.lock();
-        if let Some(logged) = revision.and_then(|revision| state.since(revision)) {
-            return (
-                logged.filter(|it| is_on(host, it.worker)).map(Logged::change).collect(),
-                false,
-                state.revision,
-            );
-        }
-        let all = state.directories.iter().flat_map(|(path, workers)| {
-            let own = workers.iter().filter(|&(&worker, _)| is_on(host, worker));
-            own.map(|(&worker, owner)| Change::Added(anchored(path, worker, owner)))
-        });
-        (all.collect(), true, state.revision)
-    }
-
-    /// A host can speak only for its own workers.
+    /// A host can speak only for its own workers. With `afresh`, it has no anchors but those it adds.
     pub fn mirror(&self, host: Worker, afresh: bool, changes: Vec<Change>) {
         let mut state = self.state.lock();
         if afresh {
@@ -264,7 +263,14 @@ impl Anchors {
                 .map(|(&worker, _)| worker)
                 .take_while(|&it| is_on(host, it))
                 .collect();
-            known.into_iter().for_each(|worker| state.remove(worker, |_| true));
+            let added = changes.iter().filter_map(|change| match change {
+                Change::Added(it) => Some((it.worker, &*it.path)),
+                _ => None,
+            });
+            let kept: BTreeSet<_> = added.collect();
+            for worker in known {
+                state.remove(worker, |path| !kept.contains(&(worker, path)));
+            }
         }
         for change in changes {
             match change {

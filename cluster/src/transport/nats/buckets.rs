@@ -1,0 +1,179 @@
+//! A cluster's four buckets: making them, and keeping them on enough servers.
+
+use std::time::{Duration, SystemTime};
+
+use async_nats::jetstream::ErrorCode;
+use futures::future::try_join_all;
+use isolatch::Result;
+use isolatch::unstable::err;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::time::{sleep, timeout};
+
+use super::bucket::{Bucket, Info};
+use super::link::{Link, failed};
+use super::settings::{DEFAULT_GRACE, Settings};
+
+/// The `max_bytes` of each bucket in an account that requires one, which reserves that much. If
+/// there is less room, it is halved down to the least.
+const STORE_BYTES: i64 = 64 << 20;
+const OTHER_BYTES: i64 = 8 << 20;
+const LEAST_BYTES: i64 = 512 << 10;
+const NO_ROOM: [ErrorCode; 3] = [
+    ErrorCode::ACCOUNT_RESOURCES_EXCEEDED,
+    ErrorCode::STORAGE_RESOURCES_EXCEEDED,
+    ErrorCode::STREAM_MAX_STREAM_BYTES_EXCEEDED,
+];
+/// How often new replicas are checked for having caught up.
+const REPLICATION_POLL: Duration = Duration::from_millis(100);
+
+pub struct Buckets {
+    pub leases: Bucket,
+    pub roster: Bucket,
+    alerts: Bucket,
+    store: Bucket,
+    /// The settings as they were last seen, with which a bucket that is missing is made.
+    settings: Mutex<Settings>,
+    /// When the store was made, once this node has seen it.
+    store_made: Mutex<Option<SystemTime>>,
+    /// Those that have been opened as stores.
+    opened: Mutex<Vec<Bucket>>,
+}
+
+impl Buckets {
+    /// Makes the leases and the roster, unless they are there, and takes on the cluster's settings.
+    pub async fn open(link: &Link, grace: Option<Duration>, replicas: usize) -> Result<Self> {
+        let [leases, roster, alerts, store] =
+            ["leases", "nodes", "alerts", "store"].map(|role| Bucket::new(link, role));
+        let settings = Settings { grace: grace.unwrap_or(DEFAULT_GRACE), replicas }.into();
+        let (store_made, opened) = Default::default();
+        let buckets = Self { leases, roster, alerts, store, settings, store_made, opened };
+        buckets.open_for_members().await?;
+        Ok(buckets)
+    }
+
+    pub fn settings(&self) -> Settings {
+        *self.settings.lock()
+    }
+
+    /// `None` if the cluster's buckets are gone.
+    pub async fn read_settings(&self) -> Result<Option<Settings>> {
+        Ok(self.leases.info().await?.map(|info| Settings::of(&info)))
+    }
+
+    pub fn remember(&self, settings: Settings) {
+        *self.settings.lock() = settings;
+    }
+
+    pub async fn open_for_members(&self) -> Result<()> {
+        self.remember(Settings::of(&self.ensure(&self.leases).await?));
+        self.ensure(&self.roster).await.map(drop)
+    }
+
+    pub async fn open_store(&self, role: &'static str) -> Result<Bucket> {
+        let bucket = Bucket::new(&self.leases.link, role);
+        self.ensure(&bucket).await?;
+        let mut opened = self.opened.lock();
+        opened.retain(|it| it.role != role);
+        Ok(opened.push_mut(bucket).clone())
+    }
+
+    /// Makes those again, if they are gone.
+    pub async fn reopen_stores(&self) -> Result<()> {
+        let opened = self.opened.lock().clone();
+        try_join_all(opened.iter().map(|bucket| self.ensure(bucket))).await.map(drop)
+    }
+
+    /// Makes the other two as well. If the store is not the one that this member knew, it gives
+    /// when the new one was made.
+    pub async fn open_all(&self) -> Result<Option<SystemTime>> {
+        // The store comes last, since it takes what room is left.
+        self.ensure(&self.alerts).await?;
+        let store = self.ensure(&self.store).await?;
+        let before = std::mem::replace(&mut *self.store_made.lock(), store.created());
+        Ok(store
+            .created()
+            .filter(|&made| before.is_some_and(|it| it != made) && !store.is_restored()))
+    }
+
+    /// Fails, and changes nothing, unless this login may do what raising an alert takes.
+    pub async fn check_alerts(&self) -> Result<()> {
+        let never = Some(i64::MAX as u64);
+        tokio::try_join!(self.alerts.get("none"), self.alerts.write("none", None, never)).map(drop)
+    }
+
+    /// Gives each bucket the number of replicas that `wanted` makes of its present one.
+    pub async fn replicate(&self, wanted: impl Fn(usize) -> usize) -> Result<()> {
+        let replicate = async |bucket: &Bucket| {
+            let info = self.ensure(bucket).await?;
+            let replicas = wanted(info.replicas());
+            if replicas != info.replicas() {
+                update(bucket, info, json!({"num_replicas": replicas})).await?;
+                await_replicas(bucket).await?;
+                tracing::info!(bucket = bucket.name, replicas, "a bucket's replicas were changed");
+            }
+            Ok::<_, isolatch::Error>(replicas)
+        };
+        // The leases hold the cluster's number, so they change first: a node completes what is cut short.
+        let replicas = replicate(&self.leases).await?;
+        self.settings.lock().replicas = replicas;
+        try_join_all([&self.roster, &self.alerts, &self.store].map(replicate)).await.map(drop)
+    }
+
+    pub async fn set_term(&self, term: Duration) -> Result<()> {
+        let info = self.ensure(&self.leases).await?;
+        // With no window for repeats, the broker picks one that suits the age.
+        let change = json!({"max_age": term.as_nanos() as u64, "duplicate_window": 0});
+        update(&self.leases, info, change).await
+    }
+
+    async fn ensure(&self, bucket: &Bucket) -> Result<Info> {
+        if let Some(info) = bucket.info().await? {
+            return Ok(info);
+        }
+        let settings = self.settings();
+        let max_age =
+            if bucket.role == self.leases.role { settings.term() } else { Duration::ZERO };
+        let mut config = json!({
+            "name": format!("KV_{}", bucket.name), "subjects": [bucket.subject(">")],
+            "num_replicas": settings.replicas, "max_age": max_age.as_nanos() as u64,
+            "max_msgs_per_subject": 1, "discard": "new", "storage": "file",
+            "allow_rollup_hdrs": true, "deny_delete": true, "allow_direct": true,
+        });
+        let mut max_bytes = if bucket.role == self.store.role { STORE_BYTES } else { OTHER_BYTES };
+        let to = bucket.purpose("make");
+        while let Err(why) = bucket.ask::<Info>("make", "CREATE", &config).await? {
+            let is_bounded = config.get("max_bytes").is_some();
+            match why.error_code() {
+                ErrorCode::STREAM_MAX_BYTES_REQUIRED if !is_bounded => {}
+                code if NO_ROOM.contains(&code) && is_bounded && max_bytes > LEAST_BYTES => {
+                    max_bytes /= 2
+                }
+                // Another member may have got there first.
+                _ => return bucket.info().await?.ok_or_else(|| failed(&to)(why)),
+            }
+            config["max_bytes"] = max_bytes.into();
+        }
+        bucket.info().await?.ok_or_else(|| failed(&to)("it is gone again"))
+    }
+}
+
+async fn update(bucket: &Bucket, Info { mut config, .. }: Info, change: Value) -> Result<()> {
+    for (key, value) in change.as_object().into_iter().flatten() {
+        config[key] = value.clone();
+    }
+    let answer = bucket.ask::<Info>("change", "UPDATE", &config).await?;
+    answer.map(drop).map_err(|why| err!(Config, "cannot {}: {why}", bucket.purpose("change")))
+}
+
+/// Until then, losing the server that had the only copy would still lose the data.
+async fn await_replicas(bucket: &Bucket) -> Result<()> {
+    let replicated = async {
+        while !bucket.info().await?.is_some_and(|info| info.is_replicated()) {
+            sleep(REPLICATION_POLL).await;
+        }
+        Ok(())
+    };
+    let late = |_| Err(failed(&bucket.purpose("replicate"))("a server has not caught up"));
+    timeout(bucket.link.patience(), replicated).await.unwrap_or_else(late)
+}
