@@ -7,6 +7,7 @@ use isolatch::unstable::{Method, Object, RawHandle, Reply, Request};
 use isolatch::{Error, Handle, Result};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
+use tracing::Span;
 
 type Queued = Box<dyn FnOnce(&Result<Handle>) + Send>;
 
@@ -52,7 +53,7 @@ impl Object for PendingObject {
             drop(state);
             return forward(&object, method, request);
         }
-        let method = method.clone();
+        let (method, span) = (method.clone(), Span::current());
         let (caller, (sender, started)) = (Arc::new(()), oneshot::channel());
         let is_full = state.queued.len() == state.queued.capacity();
         let _cancelled: Vec<_> = state
@@ -60,6 +61,7 @@ impl Object for PendingObject {
             .extract_if(.., |(caller, _)| is_full && Arc::strong_count(caller) == 1)
             .collect();
         let start = move |object: &Result<Handle>| {
+            let _entered = span.enter();
             let audience = request.context.audience.clone();
             let _ = sender
                 .send(Audience::over(audience.as_ref(), || forward(object, &method, request)));

@@ -12,6 +12,9 @@ use super::packets::Tap;
 use super::{Seat, Site, named, run};
 use crate::support::{load, started};
 
+/// A field of the frame that carries anchors.
+const ANCHORS: &str = "afresh";
+
 async fn spawn(seat: &Seat, node: &str, path: &str) -> Worker {
     seat.on(node).spawn::<()>("start_desk", ()).anchor(path).await.unwrap().0
 }
@@ -58,7 +61,7 @@ fn a_start_and_an_end_reach_only_those_who_watch_their_path() {
         );
         let heard = tap.heard().await;
         let to_whom = |words| receivers(&heard, words).len();
-        assert_eq!((to_whom("anchors"), to_whom("/host/east")), (1, 0));
+        assert_eq!((to_whom(ANCHORS), to_whom("/host/east")), (1, 0));
         // That one is the node that was asked to spawn it.
         assert_eq!(to_whom("/other"), 1);
     });
@@ -81,7 +84,7 @@ fn a_lazy_clients_call_fetches_no_anchors_and_speaks_to_three_nodes_of_twelve() 
         client.anywhere(&guest).call::<u32>("version", ()).await.unwrap();
         client.leave().await;
         let heard = tap.heard().await;
-        assert_eq!(receivers(&heard, "anchors"), BTreeSet::new());
+        assert_eq!(receivers(&heard, ANCHORS), BTreeSet::new());
         let spoken_to = receivers(&heard, "ping").len();
         // It would ask a fourth if all three were late.
         assert!((3..12).contains(&spoken_to), "{spoken_to}");

@@ -58,7 +58,7 @@ fn the_units_node_runs_on_the_three_servers_with_the_least_permissions() {
     let client = |arguments: &[&str]| with_login("client:two", arguments);
     client(&["call", MATH, "add", "1", "2"]).prints("3\n");
     client(&["ls", "--json"]).prints("[]\n");
-    client(&["store", "put", "a", "1"]).fails(2, "publish to `$KV.isolatch_default_store.a`");
+    client(&["store", "put", "a", "1"]).fails(1, "publish to `$KV.isolatch_default_store.a`");
     with_login("operator:three", &["store", "put", "a", "1"]).prints("");
     client(&["store", "get", "a"]).prints("1");
     let settings = client(&["settings", "--json"]);

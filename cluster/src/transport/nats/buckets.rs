@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use async_nats::jetstream::ErrorCode;
 use futures::future::try_join_all;
 use isolatch::Result;
-use isolatch::unstable::err;
+use isolatch::unstable::{bail, err};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
@@ -108,6 +108,10 @@ impl Buckets {
             let info = self.ensure(bucket).await?;
             let replicas = wanted(info.replicas());
             if replicas != info.replicas() {
+                // A single server would take the setting, and have nowhere to put them.
+                if replicas > 1 && !bucket.link.has_elections() {
+                    bail!(Config, "a broker of one server cannot keep {replicas} replicas");
+                }
                 update(bucket, info, json!({"num_replicas": replicas})).await?;
                 await_replicas(bucket).await?;
                 tracing::info!(bucket = bucket.name, replicas, "a bucket's replicas were changed");

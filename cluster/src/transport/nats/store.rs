@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use isolatch::node::{Contents, Store};
-use isolatch::{Bytes, Result};
+use isolatch::{Bytes, ErrorKind, Result};
 
 use super::bucket::{Bucket, Entry};
 use crate::store::{check_value, contents, key, name};
@@ -42,12 +42,12 @@ impl<'a> Snapshot<'a> {
     }
 
     /// Takes in the changes that there are now, and not all that a busy writer goes on to make.
-    async fn catch_up(&mut self) -> Result<()> {
+    async fn catch_up(mut self) -> Result<Self> {
         if self.advance().await? {
             let newest = self.bucket.info().await?.map_or(0, |info| info.revision());
             while self.revision < newest && self.advance().await? {}
         }
-        Ok(())
+        Ok(self)
     }
 
     fn name(&self, key: &str) -> Option<String> {
@@ -93,18 +93,17 @@ impl Store for BucketStore {
 
     async fn watch(&self, prefix: String, version: u64) -> Result<Contents> {
         let mut follower = self.0.follow().await?;
-        let mut snapshot = Snapshot::take(&self.0, &prefix).await?;
-        let mut is_sound = true;
+        let mut snapshot = Snapshot::take(&self.0, &prefix).await;
         loop {
-            let found = is_sound.then(|| contents(&snapshot.hashes));
-            if let Some(found) = found.filter(|found| found.version != version) {
-                return Ok(found);
+            match snapshot.as_ref().map(|it| contents(&it.hashes)) {
+                Ok(found) if found.version != version => return Ok(found),
+                // A watch is there to wait, and so outlasts an outage.
+                Err(error) if error.kind() != ErrorKind::Unreachable => return Err(error.clone()),
+                _ => {}
             }
-            // A watch is there to wait, and so outlasts an outage.
-            is_sound = if follower.changed(POLL).await && is_sound {
-                snapshot.catch_up().await.is_ok()
-            } else {
-                Snapshot::take(&self.0, &prefix).await.map(|new| snapshot = new).is_ok()
+            snapshot = match (follower.changed(POLL).await, snapshot) {
+                (true, Ok(earlier)) => earlier.catch_up().await,
+                _ => Snapshot::take(&self.0, &prefix).await,
             };
         }
     }
