@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, SystemTime};
 
 use futures::stream::{self, Stream, TryStreamExt};
-use isolatch::gateway::Incident;
+use isolatch::gateway::{Gateway, Incident};
 use isolatch::node::Store;
 use isolatch::unstable::{bail, err};
 use isolatch::{ErrorKind, Handle, Result};
@@ -159,7 +159,7 @@ pub(crate) struct Loss {
 
 /// Stores a node's own incidents. They fold by their kind, so no guest's words can fill the store.
 pub(crate) async fn raise<F: Future<Output = Result<Alerts>>>(
-    node: String,
+    node: Gateway,
     open: impl Fn() -> F,
     mut incidents: broadcast::Receiver<Incident>,
     mut lost: mpsc::Receiver<Loss>,
@@ -172,7 +172,7 @@ pub(crate) async fn raise<F: Future<Output = Result<Alerts>>>(
                 Some(Loss { source, cause }) = lost.recv() => (source, LOST, cause),
                 incident = incidents.recv() => {
                     let Ok(Incident { source, error }) = incident else { continue };
-                    (format!("{source} on node `{node}`"), error.kind().name(), error.to_string())
+                    (format!("{source} on node `{}`", node.name()), error.kind().name(), error.to_string())
                 }
             };
             let mut waiting = waiting.lock();

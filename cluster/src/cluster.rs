@@ -16,9 +16,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::alerts::{self, Alerts};
 use crate::frame::Target;
-use crate::joining::{Joiner, TIME_TO_LEAVE};
+use crate::joining::{Joiner, Role, TIME_TO_LEAVE};
 use crate::membership::{Local, Membership, Proxy, Session, joined, not_joined};
-use crate::naming;
 use crate::pipe::Load;
 use crate::placement::Placed;
 use crate::transport::{Member, Transport};
@@ -57,15 +56,6 @@ pub struct NodeInfo {
     pub is_silent: bool,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Role {
-    Node {
-        /// Whether a node that has its name is declared dead.
-        replaces: bool,
-    },
-    Client,
-}
-
 impl Cluster {
     /// Joins as a node, under the host's `node.name`. A node that had that name is declared dead.
     ///
@@ -75,18 +65,7 @@ impl Cluster {
     ///
     /// [`Unreachable`](isolatch::ErrorKind::Unreachable) if the transport fails.
     pub async fn join(host: &Host, transport: impl Transport) -> Result<Self> {
-        let role = Role::Node { replaces: true };
-        Ok(Self::start(host, Arc::new(transport), role).await?.greet().await)
-    }
-
-    /// The same, except that a node which has that name and answers keeps it. This one then takes
-    /// the first of `NAME-2`, `NAME-3` and so on that is free. Call it before the host has workers.
-    ///
-    /// # Errors
-    ///
-    /// As for [`join`](Self::join).
-    pub async fn join_with_free_name(host: &Host, transport: impl Transport) -> Result<Self> {
-        Ok(naming::join(host, Arc::new(transport)).await?.greet().await)
+        Ok(Self::start(host, Arc::new(transport), Role::Node).await?.greet().await)
     }
 
     /// Joins as a client, which can do all that a node can, but is not listed and is sent no work.
@@ -114,20 +93,20 @@ impl Cluster {
         role: Role,
     ) -> Result<Self> {
         let ((losses, lost), (ready, is_ready)) = (mpsc::channel(1024), oneshot::channel());
-        let joiner = Joiner::new(Local::new(host, transport), role != Role::Client, losses);
-        let joined = joiner.enter(role == Role::Node { replaces: true }).await?;
+        let joiner = Joiner::new(Local::new(host, transport), role, losses);
+        let joined = joiner.enter(true).await?;
         let (opener, gateway) = (joiner.clone(), &joiner.local.gateway);
         let open_alerts = move || opener.clone().alerts();
         let tasks = [
             tokio::spawn(joiner.clone().maintain(joined, ready)),
-            tokio::spawn(alerts::raise(gateway.name(), open_alerts, gateway.incidents(), lost)),
+            tokio::spawn(alerts::raise(gateway.clone(), open_alerts, gateway.incidents(), lost)),
         ];
         let cluster = Self { joiner, _tasks: tasks.map(AbortOnDropHandle::new) };
         timeout(TIME_TO_JOIN, is_ready).await.ok().and_then(Result::ok).ok_or_else(not_joined)?;
         Ok(cluster)
     }
 
-    async fn greet(self) -> Self {
+    pub(crate) async fn greet(self) -> Self {
         self.survey().await;
         self
     }
@@ -186,7 +165,7 @@ impl Cluster {
         let membership = Arc::downgrade(&self.joiner.membership);
         GuestHandle::from_object(Arc::new(Placed {
             membership,
-            is_node: self.joiner.is_node,
+            is_node: self.joiner.is_node(),
             guest: Gateway::handle_to(guest),
             node,
         }))
@@ -246,9 +225,9 @@ impl Cluster {
     /// finish, first [`drain`](Self::drain) and shut the host down.
     pub async fn leave(self) {
         let Ok(membership) = self.membership() else { return };
-        let Membership { me, local, .. } = &*membership;
+        let Membership { me, local, code, .. } = &*membership;
         self.drain();
-        local.code.close();
+        code.close();
         let is_awaited = |session: &Arc<Session>| {
             session.backlog() > 0 && (me.is_node || session.silence() < CLIENTS_PATIENCE)
         };

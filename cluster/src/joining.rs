@@ -7,14 +7,17 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use isolatch::node::Store;
 use isolatch::unstable::err;
-use isolatch::{Bytes, Handle, Result, interface};
+use isolatch::{Bytes, ErrorKind, Handle, Result, interface};
 use tokio::sync::{OnceCell, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use crate::alerts::{Alerts, Loss};
 use crate::backoff;
 use crate::frame::{Frame, Target};
-use crate::membership::{Current, Local, Membership, Proxy, Session, joined, not_joined, random};
+use crate::membership::{
+    CodeCache, Current, Local, Membership, Proxy, Session, joined, not_joined,
+};
+use crate::random::random;
 use crate::transport::{Ability, Member, Notice, VERSION};
 
 /// How long a member tries to end its own lease. If that fails, the grace period does the same.
@@ -24,12 +27,28 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const LOSS_KEPT: Duration = Duration::from_secs(30);
 const STORES: [&str; 2] = ["store", "alerts"];
 
+/// How many names a node tries, each of which another node holds.
+const NAMES: usize = 1024;
+/// With `-` and a number, this much of a name is still one.
+const LONGEST_STEM: usize = 58;
+
+pub enum Role {
+    /// When it first joins, a node that has its name is declared dead.
+    Node,
+    /// It takes the first name that is free, of this one and those with a number added.
+    YieldingNode {
+        stem: String,
+    },
+    Client,
+}
+
 pub type Joined = (Arc<Membership>, BoxStream<'static, Notice>);
 
 /// A host's place in a cluster, which its tasks share with its [`Cluster`](crate::Cluster).
 pub struct Joiner {
     pub local: Arc<Local>,
-    pub is_node: bool,
+    role: Role,
+    code: Arc<CodeCache>,
     pub membership: Arc<Current>,
     stores: [OnceCell<Option<Handle<dyn Store>>>; 2],
     /// The losses that this node is to raise alerts for.
@@ -37,17 +56,45 @@ pub struct Joiner {
 }
 
 impl Joiner {
-    pub fn new(local: Arc<Local>, is_node: bool, losses: mpsc::Sender<Loss>) -> Arc<Self> {
+    pub fn new(local: Arc<Local>, role: Role, losses: mpsc::Sender<Loss>) -> Arc<Self> {
         let (membership, stores) = Default::default();
-        Arc::new(Self { local, is_node, membership, stores, losses })
+        Arc::new(Self {
+            code: CodeCache::new(local.gateway.clone()),
+            local,
+            role,
+            membership,
+            stores,
+            losses,
+        })
     }
 
-    pub async fn enter(self: &Arc<Self>, replace: bool) -> Result<Joined> {
+    pub fn is_node(&self) -> bool {
+        !matches!(self.role, Role::Client)
+    }
+
+    pub async fn enter(self: &Arc<Self>, is_first: bool) -> Result<Joined> {
+        let mut joined = self.join(is_first && matches!(self.role, Role::Node)).await;
+        let Role::YieldingNode { stem } = &self.role else { return joined };
+        let (gateway, wanted) = (&self.local.gateway, self.local.gateway.name());
+        for number in 2..NAMES {
+            if !joined.as_ref().is_err_and(|error| error.kind() == ErrorKind::Taken) {
+                break;
+            }
+            let node = format!("{stem:.LONGEST_STEM$}-{number}");
+            gateway.rename(node.clone());
+            joined = self.join(false).await.inspect(|_| {
+                tracing::warn!(node, "another node is named `{wanted}`, so this one is `{node}`");
+            });
+        }
+        joined.inspect_err(|_| gateway.rename(wanted))
+    }
+
+    async fn join(self: &Arc<Self>, replace: bool) -> Result<Joined> {
         let Local { gateway, transport, .. } = &*self.local;
         let me = Member {
             id: random()?,
             name: gateway.name(),
-            is_node: self.is_node,
+            is_node: self.is_node(),
             address: gateway.address(),
             slots: gateway.0.pool().size().try_into().unwrap_or(u32::MAX),
             payload_limit: gateway.payload_limit(),
@@ -56,7 +103,7 @@ impl Joiner {
         };
         let notices = transport.join(me.clone(), replace).await?;
         let service = Handle::<dyn MemberService>::new(Arc::downgrade(self)).into();
-        Ok((Membership::new(me, self.local.clone(), service), notices))
+        Ok((Membership::new(me, self.local.clone(), self.code.clone(), service), notices))
     }
 
     /// Stays in the cluster until it is dropped. `ready` is told when it first knows the nodes.
@@ -127,7 +174,7 @@ impl Joiner {
                     ready.take().map(|ready| ready.send(()));
                 }
                 Notice::Overdue(id) => self.note_overdue(membership, id),
-                Notice::StoreLost(made) if self.is_node => {
+                Notice::StoreLost(made) if self.is_node() => {
                     let made = humantime::format_rfc3339_seconds(made);
                     let cause = format!("it was lost, and an empty one was made at {made}");
                     tracing::error!("the store was lost, and an empty one has been made");
@@ -143,7 +190,7 @@ impl Joiner {
         for session in membership.sessions() {
             if session.peer.id == id {
                 session.ping();
-            } else if self.is_node && session.peer.can(Ability::Ping) {
+            } else if self.is_node() && session.peer.can(Ability::Ping) {
                 session.write(&Frame::Overdue(id));
             }
         }
@@ -162,7 +209,7 @@ impl Joiner {
             unreported.retain(|(node, at)| node.name != gone.peer.name && at.elapsed() < LOSS_KEPT);
             unreported.push((gone.peer.clone(), Instant::now()));
         }
-        if self.is_node && membership.nodes().all(|node| node.peer.id > membership.me.id) {
+        if self.is_node() && membership.nodes().all(|node| node.peer.id > membership.me.id) {
             for (node, _) in unreported.drain(..).filter(|(_, at)| at.elapsed() < LOSS_KEPT) {
                 let source = format!("node `{}`", node.name);
                 let cause = format!("it was lost, as member {:x}", node.id);
@@ -217,7 +264,7 @@ trait MemberService {
 
 impl MemberService for Weak<Joiner> {
     async fn code(&self, hash: [u8; 32], offset: usize, most: usize) -> Result<Bytes> {
-        self.upgrade().ok_or_else(not_joined)?.local.code.part(&hash, offset, most)
+        self.upgrade().ok_or_else(not_joined)?.code.part(&hash, offset, most)
     }
 
     async fn store(&self, name: String) -> Result<Handle<dyn Store>> {

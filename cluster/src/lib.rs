@@ -31,6 +31,7 @@ mod meters;
 mod naming;
 mod pipe;
 mod placement;
+mod random;
 mod store;
 mod trace;
 pub mod transport;

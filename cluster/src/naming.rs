@@ -1,54 +1,40 @@
-//! Finding a name for a node whose own is taken.
+//! Joining as a node that gives way to another of its name.
 
 use std::sync::Arc;
 
 use isolatch::gateway::Gateway;
-use isolatch::{Config, ErrorKind, Host, Result};
+use isolatch::{Config, Host, Result};
 
-use crate::cluster::{Cluster, Role};
+use crate::cluster::Cluster;
+use crate::joining::Role;
 use crate::transport::Transport;
 
-/// How many names are tried, each of which a node holds.
-const ATTEMPTS: usize = 1024;
-/// With `-` and a number, this much of a name is still one.
-const LONGEST_STEM: usize = 58;
-
-pub async fn join(host: &Host, transport: Arc<dyn Transport>) -> Result<Cluster> {
-    let gateway = Gateway(host.clone());
-    let join = || Cluster::start(host, transport.clone(), Role::Node { replaces: false });
-    let is_taken = |it: &Result<_>| it.as_ref().is_err_and(|it| it.kind() == ErrorKind::Taken);
-    let (wanted, mut joined) = (gateway.name(), join().await);
-    if is_taken(&joined) && !keeps_its_name(&wanted, transport.clone()).await? {
-        joined = join().await;
+impl Cluster {
+    /// Like [`join`](Self::join), except that a node which has that name and answers keeps it. This
+    /// one then takes the first of `NAME-2`, `NAME-3` and so on that is free. Call it before the
+    /// host has workers.
+    ///
+    /// # Errors
+    ///
+    /// As for `join`.
+    pub async fn join_with_free_name(host: &Host, transport: impl Transport) -> Result<Self> {
+        let (transport, stem) = (Arc::new(transport), Gateway(host.clone()).name());
+        // If that fails, the name stays taken, or joining fails too and says why.
+        let _ = forget_if_silent(&stem, transport.clone()).await;
+        Ok(Self::start(host, transport, Role::YieldingNode { stem }).await?.greet().await)
     }
-    for number in 2..ATTEMPTS {
-        if !is_taken(&joined) {
-            break;
-        }
-        let node = format!("{wanted:.LONGEST_STEM$}-{number}");
-        gateway.rename(node.clone());
-        joined = join().await;
-        if joined.is_ok() {
-            tracing::warn!(node, "another node is named `{wanted}`, so this one is `{node}`");
-        }
-    }
-    joined.inspect_err(|_| gateway.rename(wanted))
 }
 
-/// Asks the node of this name for an answer, and declares it dead if none comes.
-async fn keeps_its_name(name: &str, transport: Arc<dyn Transport>) -> Result<bool> {
+async fn forget_if_silent(name: &str, transport: Arc<dyn Transport>) -> Result<()> {
     // A member is known by its host's address, so the node's own host cannot be this client too.
     let mut config = Config::default();
     (config.pool.threads, config.pool.size, config.cache.enabled) = (Some(1), Some(1), false);
-    let client = Cluster::start(&Host::new(config)?, transport, Role::Client).await?;
-    let answers = match client.named(name) {
-        Ok(holder) => holder.answers().await,
-        Err(_) => false,
+    let client = Cluster::start(&Host::new(config)?, transport.clone(), Role::Client).await?;
+    let forgotten = match client.named(name) {
+        // Another node may have the name by now, so it is this very member that is forgotten.
+        Ok(holder) if !holder.answers().await => transport.forget(&holder.peer).await,
+        _ => Ok(()),
     };
-    let forgotten = if answers { Ok(()) } else { client.forget(name).await };
     client.leave().await;
-    match forgotten {
-        Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
-        _ => Ok(answers),
-    }
+    forgotten
 }

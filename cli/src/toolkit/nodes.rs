@@ -16,6 +16,7 @@ pub struct Nodes {
 impl Nodes {
     pub async fn run(self, client: &Client) -> Result<(), Failure> {
         let nodes = client.cluster.survey().await;
+        client.cluster.check_ready()?;
         nodes.iter().filter(|it| it.is_silent).for_each(|it| client.note_unanswered(&it.name));
         let heads = ["NAME", "ADDRESS", "SLOTS", "CALLS", "WORKERS"];
         self.format.list(&nodes, heads, |node| {

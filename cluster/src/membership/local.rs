@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
-use super::{CodeCache, Membership};
+use super::Membership;
 use crate::meters::Meters;
 use crate::pipe::Load;
 use crate::transport::Transport;
@@ -17,7 +17,6 @@ use crate::transport::Transport;
 pub struct Local {
     pub gateway: Gateway,
     pub transport: Arc<dyn Transport>,
-    pub code: Arc<CodeCache>,
     pub meters: Meters,
     /// Notified when a peer comes or goes, or answers a ping or a listing.
     pub changed: Notify,
@@ -39,10 +38,8 @@ pub fn joined(current: &Current) -> Result<Arc<Membership>> {
 
 impl Local {
     pub fn new(host: &Host, transport: Arc<dyn Transport>) -> Arc<Self> {
-        let gateway = Gateway(host.clone());
         Arc::new(Self {
-            code: CodeCache::new(gateway.clone()),
-            gateway,
+            gateway: Gateway(host.clone()),
             transport,
             meters: Meters::register(),
             changed: Notify::new(),

@@ -14,12 +14,12 @@ use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use isolatch::gateway::{Peers, Token};
-use isolatch::unstable::{BoxFuture, err, new, register};
-use isolatch::{Handle, Result, Worker};
+use isolatch::unstable::{BoxFuture, new, register};
+use isolatch::{Handle, Worker};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
-use self::code::CodeCache;
+pub use self::code::CodeCache;
 pub use self::local::{Current, Local, joined, not_joined};
 pub use self::session::{Answer, Proxy, Session};
 use self::transfers::Transfers;
@@ -34,6 +34,7 @@ const ARRIVAL_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Membership {
     pub me: Member,
     pub local: Arc<Local>,
+    pub code: Arc<CodeCache>,
     /// What other members ask of this one.
     pub service: Handle,
     pub transfers: Transfers,
@@ -43,6 +44,8 @@ pub struct Membership {
     dead: Mutex<VecDeque<u64>>,
     /// Whether anchors have been listed here, and so may be watched from that listing's revision.
     has_listed: AtomicBool,
+    /// The nodes that were there when this membership ended, none of which can be asked any more.
+    out_of_reach: Mutex<Vec<Member>>,
 }
 
 struct Peer {
@@ -52,15 +55,21 @@ struct Peer {
     _sender: AbortOnDropHandle<()>,
 }
 
-pub fn random() -> Result<u64> {
-    getrandom::u64().map_err(|why| err!(Overloaded, "the system gives no random numbers: {why}"))
-}
-
 impl Membership {
-    pub fn new(me: Member, local: Arc<Local>, service: Handle) -> Arc<Self> {
-        let (transfers, unreported, peers, dead, has_listed) = Default::default();
-        let membership =
-            Arc::new(Self { me, local, service, transfers, unreported, peers, dead, has_listed });
+    pub fn new(me: Member, local: Arc<Local>, code: Arc<CodeCache>, service: Handle) -> Arc<Self> {
+        let (transfers, unreported, peers, dead, has_listed, out_of_reach) = Default::default();
+        let membership = Arc::new(Self {
+            me,
+            local,
+            code,
+            service,
+            transfers,
+            unreported,
+            peers,
+            dead,
+            has_listed,
+            out_of_reach,
+        });
         membership.local.gateway.connect(Arc::downgrade(&membership) as Weak<dyn Peers>);
         membership
     }
@@ -121,7 +130,7 @@ impl Membership {
             self.say_goodbye(&session);
         }
         // The node keeps this member's place in its log from now on, so a later watch misses nothing.
-        if self.has_listed.load(Ordering::Relaxed) && session.may_have_anchors("") {
+        if self.has_listed.load(Ordering::Relaxed) && session.peer.may_have_anchors("") {
             drop(session.fetch_anchors(""));
         }
         self.local.changed.notify_waiters();
@@ -154,6 +163,7 @@ impl Membership {
     }
 
     pub fn close(&self) {
+        self.out_of_reach.lock().extend(self.nodes().map(|node| node.peer.clone()));
         self.sessions().iter().for_each(|session| drop(self.remove_peer(session.peer.id)));
     }
 
@@ -183,7 +193,7 @@ impl Peers for Membership {
 
     fn fetch_anchors(&self, root: &str) -> BoxFuture<Vec<String>> {
         self.has_listed.store(true, Ordering::Relaxed);
-        let nodes = self.sessions().into_iter().filter(|it| it.may_have_anchors(root));
+        let nodes = self.sessions().into_iter().filter(|it| it.peer.may_have_anchors(root));
         let fetches = join_all(nodes.map(|node| {
             let fetch = node.clone().fetch_anchors(root);
             async move {
@@ -191,6 +201,9 @@ impl Peers for Membership {
                 is_missing.then(|| node.peer.name.clone())
             }
         }));
-        Box::pin(async { fetches.await.into_iter().flatten().collect() })
+        let mut missed = self.out_of_reach.lock().clone();
+        missed.retain(|node| node.may_have_anchors(root));
+        let missed = missed.into_iter().map(|node| node.name);
+        Box::pin(async { fetches.await.into_iter().flatten().chain(missed).collect() })
     }
 }

@@ -111,7 +111,7 @@ impl Placed {
             return Err(self.locate(error, &method.name));
         }
         let wasm = Gateway::code_of(&self.guest).expect("the handle is a guest's");
-        node.local.code.offer(&wasm);
+        node.membership.upgrade().inspect(|membership| membership.code.offer(&wasm));
         let target = Target::Code { name: wasm.name.to_string(), hash: wasm.hash };
         let answer = node.send_call(target, method, request)?;
         Ok(async move { (answer.await, wasm).0 })

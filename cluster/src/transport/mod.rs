@@ -137,6 +137,12 @@ impl Member {
         self.version == VERSION
     }
 
+    /// Whether it is to be asked for the anchors under a path. Those of `/host/NAME` are one node's.
+    pub(crate) fn may_have_anchors(&self, root: &str) -> bool {
+        let node = root.strip_prefix("/host/");
+        self.is_node && self.is_understood() && node.is_none_or(|name| name == self.name)
+    }
+
     pub(crate) fn can(&self, ability: Ability) -> bool {
         self.abilities.iter().any(|name| name == ability.name())
     }

@@ -10,6 +10,7 @@ use isolatch_core::unstable::{Payload, new};
 use isolatch_core::{Error, Result};
 
 use super::admission::Permit;
+use super::shut_down::ShutDown;
 use super::version::Version;
 use crate::instance::{Isolate, Progress, Wait};
 use crate::stats::{Discard, Level, Meters};
@@ -68,7 +69,7 @@ impl Record {
         let was_queued = self.permit.is_queued();
         let admitted = tokio::select! {
             biased;
-            error = self.version.pool.stopped() => Err(error),
+            _ = self.version.pool.stopped() => Err(ShutDown.into()),
             admitted = self.permit.admitted(self.version.code.policy.pool.queue_timeout) => admitted,
         };
         admitted.map_err(|error| self.fail(error))?;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use isolatch_core::unstable::{BoxFuture, Payload};
-use isolatch_core::{Error, ErrorKind, Result, err};
+use isolatch_core::{Error, ErrorKind, Result};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Pool;
@@ -12,6 +12,7 @@ use super::discards::Discards;
 use super::idle::IdleInstances;
 use super::in_place::CallSpeed;
 use super::queue::Lane;
+use super::shut_down::ShutDown;
 use crate::instance::{Allocation, Arguments, Budget, Code, Environment, Isolate};
 use crate::limits::Deadline;
 use crate::threads::spawn;
@@ -65,7 +66,7 @@ impl Version {
     ) -> Result<T> {
         let ended =
             self.pool.0.stopped.run_until_cancelled(spawn(&self.pool.0.runtime, work)).await;
-        let ended = ended.ok_or_else(|| err!(Cancelled, "the host has shut down"))?;
+        let ended = ended.ok_or(ShutDown)?;
         ended.map_err(|why| Error::new(ErrorKind::Load, why.to_string()))?
     }
 

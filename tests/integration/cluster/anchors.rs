@@ -145,6 +145,17 @@ fn a_listing_names_the_nodes_that_do_not_answer() {
 }
 
 #[test]
+fn a_host_that_is_out_of_the_cluster_names_the_nodes_that_it_knew() {
+    run(async {
+        let mut site = Site::strict();
+        let (_east, client) = (site.node("east").await, site.client(SERVANT).await);
+        site.broker.kill();
+        client.sees(&[]).await;
+        assert_eq!(client.host.node().list("/a").await.unwrap().unanswered, ["east"]);
+    });
+}
+
+#[test]
 fn a_clients_own_workers_are_listed_on_the_nodes() {
     run(async {
         let site = Site::patient();

@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, waitid};
 
 use super::{Seat, Site, named, run};
 use crate::support::servant::door;
-use crate::support::{FOREVER, Log, SOON, at_rest, blocker, fails, started, subject_with};
+use crate::support::{FOREVER, Log, SOON, at_rest, blocker, fails, started, subject_with, until};
 
 const AGES: Duration = Duration::MAX;
 
@@ -64,6 +64,21 @@ fn a_call_that_a_host_refuses_for_having_shut_down_goes_to_another() {
         let waiting = tokio::spawn(anywhere(&client).call::<i64>("add", (1, 2)).deadline(AGES));
         let _far = site.node("far").await;
         assert_eq!(waiting.await.unwrap().unwrap(), 3);
+    });
+}
+
+#[test]
+fn a_call_that_is_still_queued_when_its_node_stops_goes_to_another() {
+    run(async {
+        let site = Site::patient();
+        let near = site.join_with(SUBJECT, |config| config.pool.size = Some(1)).await;
+        let (client, held) = (site.client(SUBJECT).await, blocker(&near.guest));
+        let queued = tokio::spawn(anywhere(&client).call::<i64>("add", (1, 2)).deadline(AGES));
+        until(|| near.host.pool().stats().queued == 1).await;
+        let _far = site.node("far").await;
+        near.host.shutdown(Duration::ZERO).await;
+        fails(held.await, ErrorKind::Cancelled, &[]);
+        assert_eq!(queued.await.unwrap().unwrap(), 3);
     });
 }
 

@@ -8,7 +8,7 @@ use isolatch_guests::SERVANT;
 use super::{Site, named, names, run};
 use crate::support::cluster::{Broker, certify, serve};
 use crate::support::servant::{Servant, hire};
-use crate::support::{config, fails};
+use crate::support::{config, fails, until};
 
 async fn joined(name: &str, nats: Nats) -> Cluster {
     let nats = nats.grace(std::time::Duration::from_secs(600));
@@ -133,5 +133,17 @@ fn joining_waits_for_nodes_that_came_after_the_connection_was_made() {
         let transport = site.nats().connect().await.unwrap();
         let _early = joined("early", site.nats()).await;
         assert_eq!(names(&Cluster::connect(&named("client"), transport).await.unwrap()), ["early"]);
+    });
+}
+
+#[test]
+fn a_node_whose_name_was_taken_from_it_comes_back_under_a_free_one() {
+    run(async {
+        let site = Site::patient();
+        let transport = site.nats().connect().await.unwrap();
+        let yielding = Cluster::join_with_free_name(&named("east"), transport).await.unwrap();
+        assert_eq!(names(&yielding), ["east"]);
+        let insisting = joined("east", site.nats()).await;
+        until(|| names(&insisting) == ["east", "east-2"]).await;
     });
 }

@@ -17,7 +17,7 @@ use tokio::net::UnixStream;
 
 use super::{are_whole, files, fixture, stores};
 use crate::support::cluster::Broker;
-use crate::support::{config, fails, load};
+use crate::support::{config, fails, load, until};
 
 const HEADER: usize = 26;
 const CHECKSUM: usize = 4;
@@ -148,12 +148,12 @@ struct OldNode {
 }
 
 impl OldNode {
-    async fn start(broker: &Broker) -> Self {
+    async fn start(broker: &Broker, listed: &[&str]) -> Self {
         let member = fs::read_to_string(fixture("cluster/member.json")).unwrap();
         let (member, id) = (member.replace("false", "true"), 12990524664762684705);
         let client = async_nats::connect(broker.url()).await.unwrap();
         let packets = client.subscribe(format!("isolatch.default.{id:x}.*")).await.unwrap();
-        for key in [format!("leases.{id:x}"), "nodes.local".to_owned()] {
+        for key in [&[&*format!("leases.{id:x}")], listed].concat() {
             client
                 .request(format!("$KV.isolatch_default_{key}"), member.clone().into())
                 .await
@@ -206,7 +206,7 @@ async fn an_old_node_is_sent_only_frames_that_it_knows_and_every_anchor() {
     let connect =
         async || Nats::new(broker.url()).grace(Duration::from_secs(600)).connect().await.unwrap();
     let (transport, operator) = (connect().await, connect().await);
-    let mut old = OldNode::start(&broker).await;
+    let mut old = OldNode::start(&broker, &["nodes.local"]).await;
     let (cluster, _) =
         tokio::join!(Cluster::join(&host, transport), old.hears("anchors", "afresh"));
     let cluster = cluster.unwrap();
@@ -246,6 +246,26 @@ async fn an_old_node_is_sent_only_frames_that_it_knows_and_every_anchor() {
             ciborium::from_reader::<Value, _>(frame).unwrap().into_map().unwrap().remove(0).0;
         assert!(["anchors", "call", "cancel"].contains(&kind.as_text().unwrap()), "{kind:?}");
     }
+}
+
+#[tokio::test]
+async fn an_old_node_that_never_showed_in_the_roster_is_dropped_with_its_lease() {
+    let broker = Broker::start();
+    let connect = async || Nats::new(broker.url()).connect().await.unwrap();
+    let (near, _far) = (
+        Cluster::join(&node(), connect().await).await.unwrap(),
+        Cluster::join_with_free_name(&node(), connect().await).await.unwrap(),
+    );
+    let mut old = OldNode::start(&broker, &[]).await;
+    let roster = jetstream::new(old.client.clone()).get_key_value("isolatch_default_nodes").await;
+    let east = roster.unwrap().get("east").await.unwrap().unwrap();
+    let east = serde_json::from_slice::<isolatch_cluster::transport::Member>(&east).unwrap();
+    old.subject = format!("isolatch.default.{:x}.{}", east.id, old.id);
+    old.say(&[]).await;
+    until(|| near.node("local").is_ok()).await;
+    let lease = format!("$KV.isolatch_default_leases.{:x}", old.id);
+    old.client.request(lease, Bytes::new()).await.unwrap();
+    until(|| near.node("local").is_err()).await;
 }
 
 #[test]

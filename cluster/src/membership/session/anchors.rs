@@ -128,14 +128,6 @@ impl Session {
         self.local.changed.notify_waiters();
     }
 
-    /// Whether the peer can have anchors under a path. Those under `/host/NAME` are that node's alone.
-    pub fn may_have_anchors(&self, root: &str) -> bool {
-        let node = root.strip_prefix("/host/");
-        self.peer.is_node
-            && self.peer.is_understood()
-            && node.is_none_or(|name| name == self.peer.name)
-    }
-
     /// Asks at once for the peer's anchors under a path. The future gives whether they came.
     pub fn fetch_anchors(self: Arc<Self>, root: &str) -> impl Future<Output = bool> + use<> {
         // Requests must not pile up for a peer that takes none.
@@ -158,7 +150,7 @@ impl Session {
 
     /// Has the peer send each change under these paths, and no others.
     pub fn watch_anchors(&self, roots: &[String]) {
-        let roots = roots.iter().filter(|root| self.may_have_anchors(root));
+        let roots = roots.iter().filter(|root| self.peer.may_have_anchors(root));
         let mut theirs = self.anchors.theirs.lock();
         if roots.clone().eq(&theirs.watched) || self.is_silent() || self.is_congested() {
             return;

@@ -14,7 +14,8 @@ use parking_lot::Mutex;
 
 use super::Session;
 use crate::frame::{Attached, Frame, Target, Values};
-use crate::membership::{Membership, random};
+use crate::membership::Membership;
+use crate::random::random;
 
 /// Objects that one member may hold of another's.
 pub const MAX_EXPORTS: usize = 1 << 20;

@@ -234,12 +234,13 @@ impl Session {
         let awaited = self.awaited.lock().take();
         let _serving = std::mem::take(&mut *self.serving.lock());
         self.exports.close();
+        // The sending task may still be running. It must not send a call that is said not to have begun.
+        let pipe = std::mem::replace(&mut *self.pipe.lock(), Pipe::new(0));
         for call in awaited.into_iter().flat_map(HashMap::into_values) {
-            let may_have_run = self.pipe.lock().has_sent(call.offset);
+            let may_have_run = pipe.has_sent(call.offset);
             self.local.meters.calls_lost.increment(may_have_run.into());
             call.end(Err(self.lost(may_have_run)));
         }
-        *self.pipe.lock() = Pipe::new(0);
         self.local.changed.notify_waiters();
     }
 }

@@ -108,7 +108,7 @@ impl Session {
             Target::Member => Ok(membership.service.clone()),
             Target::Object(number) => self.exports.get(number),
             Target::Pinned(owner, token) => Ok(self.local.gateway.permanent(owner, token)),
-            Target::Code { name, hash } => Ok(self.local.code.guest(self, name, hash)),
+            Target::Code { name, hash } => Ok(membership.code.guest(self, name, hash)),
         }
     }
 

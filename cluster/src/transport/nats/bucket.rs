@@ -23,7 +23,7 @@ use tokio::time::sleep;
 
 use super::jetstream::Answer;
 use super::link::{Link, failed};
-use crate::membership::random;
+use crate::random::random;
 
 const OPERATION: &str = "KV-Operation";
 /// How many values are read at once.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::future::try_join_all;
 use isolatch::unstable::bail;
-use isolatch::{Bytes, Result};
+use isolatch::{Bytes, ErrorKind, Result};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
@@ -56,11 +56,8 @@ impl Buckets {
         let record = Bytes::from(serde_json::to_vec(me).map_err(failed("describe this host"))?);
         let (key, expires) = (key(me.id), Instant::now() + self.settings().term());
         let revision = self.leases.write(&key, Some(record.clone()), None).await?.unwrap_or(0);
-        if me.is_node
-            && let Err(error) = self.add_to_roster(me, &record, replace).await
-        {
-            let _ = self.leases.write(&key, None, None).await;
-            return Err(error);
+        if me.is_node {
+            self.add_to_roster(me, &record, replace).await?;
         }
         Ok(Lease { key, record, revision, expires })
     }
@@ -73,7 +70,8 @@ impl Buckets {
             match entry.and_then(|entry| member_in(&entry.value?)) {
                 Some(holder) if holder.id == me.id => break,
                 Some(holder) if self.lease(holder.id).await?.is_some() => {
-                    if !replace {
+                    // This host's own earlier attempt can be left over.
+                    if !replace && holder.address != me.address {
                         bail!(Taken, "another node is named `{}`", me.name);
                     }
                     self.leases.write(&key(holder.id), None, None).await?;
@@ -94,8 +92,11 @@ impl Buckets {
             && let Some((listed, revision)) = member_at(&self.roster, &member.name).await?
             && listed.id == member.id
         {
-            // If that fails, another has changed it first, or the next to look will.
-            let _ = self.roster.write(&member.name, None, Some(revision)).await;
+            match self.roster.write(&member.name, None, Some(revision)).await {
+                // A client need not have the permission, since a node will see that the lease has gone.
+                Err(error) if error.kind() != ErrorKind::Config => return Err(error),
+                _ => {}
+            }
             self.roster.announce().await;
             // The process may exit next.
             let _ = self.roster.link.client.flush().await;

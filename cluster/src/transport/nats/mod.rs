@@ -16,8 +16,8 @@ mod store;
 mod view;
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Once};
 use std::time::{Duration, SystemTime};
 
 use futures::future::BoxFuture;
@@ -27,6 +27,7 @@ use isolatch::node::Store;
 use isolatch::unstable::err;
 use isolatch::{Bytes, Handle, Result};
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use self::buckets::Buckets;
 use self::link::Link;
@@ -35,6 +36,9 @@ pub use self::settings::Settings;
 use self::settings::{check_grace, check_replicas};
 use self::store::BucketStore;
 use super::{Member, Notice, Transport};
+
+/// How long a member that has failed to join tries to leave no trace of that.
+const TIME_TO_WITHDRAW: Duration = Duration::from_secs(1);
 
 /// The [`Transport`] that [`Nats::connect`] gives. It also shows and changes the cluster's settings.
 pub struct NatsConnection {
@@ -45,6 +49,7 @@ pub struct NatsConnection {
     replicas: usize,
     /// Whether its host has been a member before, since when the broker may have lost its storage.
     has_joined: AtomicBool,
+    warned: Once,
     /// When a store that was lost was made again, until a membership has been told.
     store_lost: Mutex<Option<SystemTime>>,
 }
@@ -148,12 +153,19 @@ impl Transport for NatsConnection {
         replace: bool,
     ) -> BoxFuture<'_, Result<BoxStream<'static, Notice>>> {
         Box::pin(async move {
-            let is_node = member.is_node;
-            self.prepare(is_node).await?;
-            let joined = view::join(self.buckets.clone(), member, replace);
-            let notices = self.link.unless_refused(|_| true, joined).await?;
-            if !self.has_joined.swap(true, Ordering::Relaxed) && is_node {
-                self.log_warnings();
+            self.prepare(member.is_node).await?;
+            let joined = view::join(self.buckets.clone(), member.clone(), replace);
+            let notices = match self.link.unless_refused(|_| true, joined).await {
+                Ok(notices) => notices,
+                Err(error) => {
+                    // It may have got as far as a lease, and the roster.
+                    let _ = timeout(TIME_TO_WITHDRAW, self.buckets.revoke(&member)).await;
+                    return Err(error);
+                }
+            };
+            self.has_joined.store(true, Ordering::Relaxed);
+            if member.is_node {
+                self.warned.call_once(|| self.log_warnings());
             }
             Ok(stream::iter(self.store_lost.lock().take().map(Notice::StoreLost))
                 .chain(notices)

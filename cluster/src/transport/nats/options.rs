@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::Once;
 use std::time::Duration;
 
 use async_nats::{AuthError, ConnectOptions, ServerAddr};
@@ -111,7 +112,15 @@ impl Nats {
         let link = Link::open(self.options(login), servers, &self.cluster).await?;
         let buckets = Buckets::open(&link, grace, replicas).await?.into();
         let (has_joined, store_lost) = Default::default();
-        Ok(NatsConnection { link, buckets, grace, replicas, has_joined, store_lost })
+        Ok(NatsConnection {
+            link,
+            buckets,
+            grace,
+            replicas,
+            has_joined,
+            warned: Once::new(),
+            store_lost,
+        })
     }
 
     fn servers(&self) -> Result<Vec<ServerAddr>> {

@@ -31,12 +31,16 @@ const UNKNOWN_KEPT: usize = 1024;
 const PACKETS_HELD: usize = 256;
 /// A node whose lease is the same at this many looks in a row is overdue.
 const LOOKS_UNTIL_OVERDUE: u32 = 3;
+/// Longer than a change of the settings takes, with an election in its midst.
+const TIME_TO_CHANGE: Duration = Duration::from_secs(60);
 
 struct View {
     buckets: Arc<Buckets>,
     me: Member,
     notices: mpsc::Sender<Notice>,
     known: Mutex<BTreeMap<u64, Member>>,
+    /// The id under each name of the roster. A node can be known before it is here, or never be.
+    listed: Mutex<HashMap<String, u64>>,
     /// Those that this member goes by.
     settings: watch::Sender<Settings>,
     /// Notified when they are to be read again.
@@ -61,7 +65,8 @@ pub async fn join(
         (mpsc::channel(NOTICES_QUEUED), mpsc::channel(PACKETS_HELD));
     let (settings, (known, settings_changed)) =
         (watch::Sender::new(buckets.settings()), Default::default());
-    let view = Arc::new(View { buckets, me, notices, known, settings, settings_changed });
+    let listed = HashMap::from_iter(me.is_node.then(|| (me.name.clone(), me.id))).into();
+    let view = Arc::new(View { buckets, me, notices, known, listed, settings, settings_changed });
     let packets = view.clone().receive(packets, held);
     let duties = AbortOnDropHandle::new(tokio::spawn(async move {
         tokio::select! {
@@ -113,6 +118,7 @@ impl View {
         loop {
             tokio::select! {
                 () = self.settings_changed.notified() => {}
+                () = self.abandoned_change() => {}
                 Ok(()) = reconnected.changed() => {}
             }
             // Buckets that have been made again have no lease, and may have other settings.
@@ -131,6 +137,12 @@ impl View {
                 }
             }
         }
+    }
+
+    /// Ends if a shorter grace period was announced, and then nothing more was heard of it.
+    async fn abandoned_change(&self) {
+        let _ = self.settings.subscribe().wait_for(|it| *it != self.buckets.settings()).await;
+        sleep(TIME_TO_CHANGE).await;
     }
 
     /// Takes the text of a shorter grace period that is about to be set, or else reads the settings.
@@ -163,10 +175,8 @@ impl View {
 
     /// Ends if this member is struck out. It starts from the roster as it was at a revision.
     async fn follow_roster(&self, roster: Vec<Entry>, mut seen: u64, mut follower: Follower) {
-        let me = &self.me;
-        let mut listed = HashMap::from_iter(me.is_node.then(|| (me.name.clone(), me.id)));
         for entry in roster {
-            if !self.take_in(entry, &mut listed).await {
+            if !self.take_in(entry).await {
                 return;
             }
         }
@@ -175,24 +185,20 @@ impl View {
             follower.changed(self.interval()).await;
             while let Ok(Some(entry)) = self.buckets.roster.after(seen).await {
                 seen = entry.revision;
-                if !self.take_in(entry, &mut listed).await {
+                if !self.take_in(entry).await {
                     return;
                 }
             }
         }
     }
 
-    /// Gives whether this member is still in. `listed` has the id under each name.
-    async fn take_in(
-        &self,
-        Entry { key, value, .. }: Entry,
-        listed: &mut HashMap<String, u64>,
-    ) -> bool {
+    /// Gives whether this member is still in.
+    async fn take_in(&self, Entry { key, value, .. }: Entry) -> bool {
         let member = value.as_deref().and_then(member_in);
         let id = member.as_ref().map(|member| member.id);
         let former = match id {
-            Some(id) => listed.insert(key, id),
-            None => listed.remove(&key),
+            Some(id) => self.listed.lock().insert(key, id),
+            None => self.listed.lock().remove(&key),
         };
         match former.filter(|&former| Some(former) != id) {
             Some(former) if former == self.me.id => return false,
@@ -205,7 +211,7 @@ impl View {
         true
     }
 
-    /// Looks at the leases of the next living node, and of the clients that have spoken to this one.
+    /// Looks at the leases of the next living node, and of those whose end the roster will not tell.
     /// Ends if it finds this member's own gone.
     async fn check_leases(&self) {
         let (mut settings, mut last_revision, mut looks) = (self.settings.subscribe(), 0, 0);
@@ -213,11 +219,12 @@ impl View {
             let known = self.known.lock().clone();
             let mut found_a_node = false;
             for (&id, member) in known.range(self.me.id..).chain(known.range(..self.me.id)) {
-                if member.is_node && found_a_node {
+                let is_listed = self.listed.lock().get(&member.name) == Some(&id);
+                if is_listed && found_a_node {
                     continue;
                 }
                 match self.buckets.lease(id).await {
-                    Ok(Some((_, revision))) if member.is_node => {
+                    Ok(Some((_, revision))) if is_listed => {
                         looks = if revision == last_revision { looks + 1 } else { 1 };
                         (last_revision, found_a_node) = (revision, true);
                         if looks == LOOKS_UNTIL_OVERDUE {
