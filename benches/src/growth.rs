@@ -13,6 +13,7 @@ use isolatch::{Config, Host, Worker};
 use isolatch_brokers::{Broker, Process};
 use isolatch_cluster::{Cluster, Nats};
 use isolatch_guests::{MATH, SERVANT};
+use rustix::process::Signal;
 use tokio::task::block_in_place;
 use tokio::time::timeout;
 
@@ -64,7 +65,7 @@ async fn measure(command: &Path, size: usize) -> Result<Vec<(&'static str, Strin
     }
 
     let tap = async_nats::connect(&url).await?.subscribe(">").await?;
-    let mut site = Site { command: command.to_owned(), url, tap };
+    let mut site = Site { command: command.to_owned(), url: url.clone(), tap };
     let (named, mut rows) = (cluster.on("node-0", &math), Vec::new());
     let add = async |guest: &GuestHandle| Ok(guest.call::<i64>("add", (1, 2)).await.map(drop)?);
     rows.push(("A call with `on`", site.count(async || add(&named).await).await?));
@@ -79,6 +80,12 @@ async fn measure(command: &Path, size: usize) -> Result<Vec<(&'static str, Strin
     watcher.abort();
     let call = site.runner(&["call", MATH, "add", "1", "2"]);
     rows.push(("`isolatch call`", site.count(async || call()).await?));
+    let come_and_go = async || {
+        let mut node = block_in_place(|| serve(size))?;
+        node.signal(Signal::TERM);
+        Ok(block_in_place(|| node.0.wait()).map(drop)?)
+    };
+    rows.push(("A node joins and leaves", site.count(come_and_go).await?));
     Ok(rows)
 }
 

@@ -115,6 +115,7 @@ macro_rules! with_flags {
             if $callee.cluster.is_some() { (timeout, memory) } else { (None, None) };
         let call = timeout.into_iter().fold($call, $kind::timeout);
         let call = memory.into_iter().fold(call, $kind::memory);
+        // The command has this deadline too, but only a call that knows of one waits for a node.
         let call = deadline.into_iter().fold(call, $kind::deadline);
         $callee.target.retry.into_iter().fold(call, $kind::retry)
     }};

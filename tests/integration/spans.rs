@@ -8,8 +8,8 @@ use isolatch_scenarios::actors::Witness;
 use opentelemetry::trace::TracerProvider;
 use opentelemetry_sdk::error::OTelSdkResult;
 use opentelemetry_sdk::trace::{SdkTracerProvider, SpanData, SpanExporter};
-use tracing::Instrument;
-use tracing_subscriber::filter::LevelFilter;
+use tracing::{Instrument, Level};
+use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 
 use crate::support::cluster::Broker;
@@ -68,6 +68,18 @@ async fn a_workers_log_is_inside_the_span_of_the_call_that_it_serves() {
 #[derive(Clone, Debug, Default)]
 struct Exported(Arc<Mutex<Vec<SpanData>>>);
 
+impl Exported {
+    /// Sets the subscriber of the whole process.
+    fn globally(wanted: Targets) -> Self {
+        let exported = Self::default();
+        let provider = SdkTracerProvider::builder().with_simple_exporter(exported.clone()).build();
+        let layer = tracing_opentelemetry::layer().with_tracer(provider.tracer("test"));
+        let subscriber = tracing_subscriber::registry().with(wanted).with(layer);
+        tracing::subscriber::set_global_default(subscriber).unwrap();
+        exported
+    }
+}
+
 impl SpanExporter for Exported {
     async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
         self.0.lock().unwrap().extend(batch);
@@ -80,16 +92,7 @@ async fn spans_reach_opentelemetry_with_their_parents_and_outcomes() {
     if !in_its_own_process("true") {
         return;
     }
-    let exported = Exported::default();
-    let provider = SdkTracerProvider::builder().with_simple_exporter(exported.clone()).build();
-    let layer = tracing_opentelemetry::layer().with_tracer(provider.tracer("test"));
-    let wanted =
-        tracing_subscriber::filter::Targets::new().with_target("isolatch", tracing::Level::DEBUG);
-    tracing::subscriber::set_global_default(
-        tracing_subscriber::registry().with(wanted).with(layer),
-    )
-    .unwrap();
-
+    let exported = Exported::globally(Targets::new().with_target("isolatch", Level::DEBUG));
     let guest = watched().await;
     outer(guest.clone()).await.unwrap();
     guest.call::<()>("crash", ()).await.unwrap_err();
@@ -122,16 +125,12 @@ async fn a_callees_own_spans_join_its_callers_trace() {
     if !in_its_own_process("true") {
         return;
     }
-    let exported = Exported::default();
-    let provider = SdkTracerProvider::builder().with_simple_exporter(exported.clone()).build();
-    let layer = tracing_opentelemetry::layer().with_tracer(provider.tracer("test"));
-    let subscriber = tracing_subscriber::registry().with(LevelFilter::INFO).with(layer);
-    tracing::subscriber::set_global_default(subscriber).unwrap();
+    let exported = Exported::globally(Targets::new().with_default(Level::INFO));
 
     struct Desk;
     impl Witness for Desk {
         async fn note(&self, _: String) -> Result<()> {
-            Ok(drop(tracing::info_span!("own")))
+            tracing::info_span!("own").in_scope(|| Ok(()))
         }
 
         async fn pause(&self, what: String) -> Result<()> {

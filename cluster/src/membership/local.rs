@@ -17,9 +17,9 @@ use crate::transport::Transport;
 pub struct Local {
     pub gateway: Gateway,
     pub transport: Arc<dyn Transport>,
-    pub meters: Meters,
+    pub meters: Arc<Meters>,
     /// Notified when a peer comes or goes, or answers a ping or a listing.
-    pub changed: Notify,
+    pub changed: Arc<Notify>,
     /// The calls to guests that other members have placed here, until each has been answered.
     pub placed_calls: TaskTracker,
     is_draining: AtomicBool,
@@ -41,8 +41,8 @@ impl Local {
         Arc::new(Self {
             gateway: Gateway(host.clone()),
             transport,
-            meters: Meters::register(),
-            changed: Notify::new(),
+            meters: Meters::register().into(),
+            changed: Arc::default(),
             placed_calls: TaskTracker::new(),
             is_draining: AtomicBool::new(false),
         })

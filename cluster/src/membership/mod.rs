@@ -124,7 +124,9 @@ impl Membership {
         let session = Session::new(member, self);
         let node = Proxy::handle(session.clone(), Target::Node);
         register(session.peer.address, &node);
-        let _sender = AbortOnDropHandle::new(tokio::spawn(session.clone().run(self.me.id)));
+        let _sender = AbortOnDropHandle::new(tokio::spawn(
+            session.clone().run(self.me.id, self.local.clone()),
+        ));
         self.peers.lock().insert(session.peer.id, Peer { session: session.clone(), node, _sender });
         if self.local.is_draining() {
             self.say_goodbye(&session);
@@ -197,8 +199,9 @@ impl Peers for Membership {
         let fetches = join_all(nodes.map(|node| {
             let fetch = node.clone().fetch_anchors(root);
             async move {
-                let is_missing = !fetch.await && !(node.is_leaving() && node.is_closed());
-                is_missing.then(|| node.peer.name.clone())
+                // A node that has left meanwhile has no workers to miss.
+                let is_whole = fetch.await || node.is_leaving() && node.is_closed();
+                (!is_whole).then(|| node.peer.name.clone())
             }
         }));
         let mut missed = self.out_of_reach.lock().clone();

@@ -70,7 +70,7 @@ impl Placed {
                 Err(error) if error.may_have_run() => return Err(error),
                 Err(_) => {}
             }
-            node.local.meters.calls_placed_again.increment(1);
+            node.meters.calls_placed_again.increment(1);
             choice.tried.push(node.peer.id);
         }
     }

@@ -7,7 +7,7 @@ use isolatch_guests::SERVANT;
 
 use super::{Site, named, names, run};
 use crate::support::cluster::{Broker, certify, serve};
-use crate::support::servant::{Servant, hire};
+use crate::support::servant::{Servant, door, hire};
 use crate::support::{config, fails, until};
 
 async fn joined(name: &str, nats: Nats) -> Cluster {
@@ -145,5 +145,18 @@ fn a_node_whose_name_was_taken_from_it_comes_back_under_a_free_one() {
         assert_eq!(names(&yielding), ["east"]);
         let insisting = joined("east", site.nats()).await;
         until(|| names(&insisting) == ["east", "east-2"]).await;
+    });
+}
+
+#[test]
+fn a_handle_to_another_node_does_not_keep_this_host_alive() {
+    run(async {
+        let site = Site::patient();
+        let (_far, near) = (site.node("far").await, site.join(SERVANT).await);
+        let ((_, remote), (door, knocks)) = (hire(&near.on("far")).await, door());
+        near.host.node().listen("door", door).await.unwrap();
+        drop(near);
+        until(|| knocks.is_abandoned()).await;
+        fails(remote.nothing().await, ErrorKind::Unreachable, &[]);
     });
 }

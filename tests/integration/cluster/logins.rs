@@ -132,10 +132,10 @@ fn an_account_that_requires_max_bytes_gets_buckets_that_fit_it() {
             for number in 0..30 {
                 outcome = store.put(number.to_string(), vec![0; 256 << 10].into()).await;
             }
-            if !limits.is_empty() {
-                outcome = Ok(drop(fails(outcome, ErrorKind::Limit, &["isolatch_default_store"])));
+            match limits {
+                "" => outcome.unwrap(),
+                _ => drop(fails(outcome, ErrorKind::Limit, &["isolatch_default_store"])),
             }
-            outcome.unwrap();
             assert!(store.get("0".into()).await.unwrap().is_some());
         }
     });

@@ -111,6 +111,8 @@ async fn a_full_pipe_holds_the_command_up_and_output_has_a_bound() {
 
     let mut unread =
         guest.command().arg("yes").stdout(Stdio::piped()).timeout(SOON * 5).spawn().unwrap();
+    let late = guest.command().arg("spin").deadline(SOON).output().await;
+    fails(late, ErrorKind::Timeout, &["deadline"]);
     fails(unread.wait().await, ErrorKind::Timeout, &[]);
     let mut held = Vec::new();
     unread.stdout.unwrap().read_to_end(&mut held).await.unwrap();

@@ -179,6 +179,9 @@ async fn a_session_outlives_the_configured_timeout_and_a_dropped_snippet() {
         session.eval::<()>("total = 1").await.unwrap();
         fails(session.eval::<()>(spin).await, ErrorKind::Timeout, &["2s"]);
         has_kept_its_total(&session, "the timeout").await;
+        let late = session.eval::<()>(spin).retry(1).deadline(SOON).await;
+        fails(late, ErrorKind::Timeout, &["deadline"]);
+        has_kept_its_total(&session, "the deadline").await;
 
         let (sender, mut heard) = mpsc::unbounded_channel();
         let spinning = session.eval::<()>(spin).on_output(move |_| sender.send(()).unwrap());

@@ -72,6 +72,11 @@ impl Knocks {
         knock.ok().flatten().expect("nobody came")
     }
 
+    /// Whether no handle to the door is left.
+    pub fn is_abandoned(&self) -> bool {
+        self.0.is_closed()
+    }
+
     pub fn is_quiet(&self) -> bool {
         self.0.is_empty()
     }

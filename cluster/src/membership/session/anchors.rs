@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use isolatch::gateway::{Feed, News};
+use isolatch::gateway::{Feed, Gateway, News};
 use isolatch::node::Change;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -60,12 +60,12 @@ impl Anchors {
 }
 
 impl Session {
-    pub(super) async fn keep_sending_anchors(&self) {
+    pub(super) async fn keep_sending_anchors(&self, gateway: &Gateway) {
         loop {
             let rewatched = self.anchors.rewatched.notified();
-            match self.send_anchors() {
+            match self.send_anchors(gateway) {
                 Some(revision) => tokio::select! {
-                    () = self.local.gateway.anchors_change(revision) => {}
+                    () = gateway.anchors_change(revision) => {}
                     () = rewatched => {}
                 },
                 None if self.anchors.own.lock().watched.is_empty() => rewatched.await,
@@ -76,12 +76,12 @@ impl Session {
 
     /// Sends the changes that the peer watches for, and gives the revision after them. This goes
     /// ahead of each call and reply, so that no watcher hears of a worker before it sees it start.
-    pub(super) fn send_anchors(&self) -> Option<u64> {
+    pub(super) fn send_anchors(&self, gateway: &Gateway) -> Option<u64> {
         let Own { feed, watched, is_awaited } = &mut *self.anchors.own.lock();
         if watched.is_empty() || self.is_congested() {
             return None;
         }
-        let mut news = self.local.gateway.anchor_news(feed, watched);
+        let mut news = gateway.anchor_news(feed, watched);
         news.afresh |= std::mem::take(is_awaited);
         Some(self.write_news(news))
     }
@@ -95,9 +95,9 @@ impl Session {
         revision
     }
 
-    pub(super) fn serve_listing(&self, root: String) {
+    pub(super) fn serve_listing(&self, gateway: &Gateway, root: String) {
         let feed = &mut self.anchors.own.lock().feed;
-        self.write_news(self.local.gateway.anchor_news(feed, &[root]));
+        self.write_news(gateway.anchor_news(feed, &[root]));
         self.write(&Frame::Listed);
     }
 
@@ -106,7 +106,13 @@ impl Session {
         self.anchors.rewatched.notify_waiters();
     }
 
-    pub(super) fn mirror(&self, afresh: bool, mut changes: Vec<Change>, more: bool) {
+    pub(super) fn mirror(
+        &self,
+        gateway: &Gateway,
+        afresh: bool,
+        mut changes: Vec<Change>,
+        more: bool,
+    ) {
         let mut theirs = self.anchors.theirs.lock();
         let earlier = theirs.afresh.take().or_else(|| afresh.then(Vec::new));
         let afresh = earlier.is_some();
@@ -117,15 +123,15 @@ impl Session {
             }
             changes = earlier;
         }
-        self.local.gateway.mirror(self.peer.address, afresh, changes);
+        gateway.mirror(self.peer.address, afresh, changes);
         if !std::mem::replace(&mut theirs.have_arrived, true) {
-            self.local.changed.notify_waiters();
+            self.changed.notify_waiters();
         }
     }
 
     pub(super) fn note_listing(&self) {
         self.anchors.theirs.lock().listings_answered += 1;
-        self.local.changed.notify_waiters();
+        self.changed.notify_waiters();
     }
 
     /// Asks at once for the peer's anchors under a path. The future gives whether they came.

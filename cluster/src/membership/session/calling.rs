@@ -50,9 +50,8 @@ impl Session {
         method: &Method,
         Request { arguments, limits, context, .. }: Request,
     ) -> Result<impl Future<Output = Answer> + use<>> {
-        if self.is_closed() {
-            return Err(self.lost(false));
-        }
+        let membership = self.membership.upgrade().filter(|_| !self.is_closed());
+        let membership = membership.ok_or_else(|| self.lost(false))?;
         if !self.peer.is_understood() {
             let message = format!(
                 "node `{}` speaks version {} of the protocol, and this one {VERSION}",
@@ -88,7 +87,7 @@ impl Session {
         let relay = context.audience.map(|audience| {
             Relay::new(audience, format!("node {}", self.peer.name).into(), true, EVENTS_PER_CALL)
         });
-        self.send_anchors();
+        self.send_anchors(&membership.local.gateway);
 
         let (id, (caller, reply)) =
             (self.calls.fetch_add(1, Ordering::Relaxed), oneshot::channel());
@@ -99,7 +98,7 @@ impl Session {
             Awaited { caller, relay, offset: self.write(&Frame::Call(id, Box::new(call))) },
         );
         drop(awaited);
-        self.local.meters.calls_sent.increment(1);
+        self.meters.calls_sent.increment(1);
         let sent = Sent { session: self.clone(), id };
         Ok(async move { reply.await.unwrap_or_else(|_| Err(sent.session.lost(true))) })
     }

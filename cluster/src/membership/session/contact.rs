@@ -54,7 +54,7 @@ impl Session {
         if std::mem::take(&mut contact.is_pinged) {
             contact.answers += 1;
             drop(contact);
-            self.local.changed.notify_waiters();
+            self.changed.notify_waiters();
         }
     }
 
@@ -68,7 +68,7 @@ impl Session {
     /// Waits for what the peer is to bring about. Gives `false` if it falls silent or leaves first.
     pub(super) async fn until(&self, is_done: impl Fn() -> bool) -> bool {
         loop {
-            let changed = self.local.changed.notified();
+            let changed = self.changed.notified();
             if is_done() {
                 return true;
             }

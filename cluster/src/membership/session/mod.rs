@@ -30,6 +30,7 @@ use self::handles::Exports;
 pub use self::handles::{MAX_EXPORTS, Proxy};
 use super::{Local, Membership};
 use crate::frame::Frame;
+use crate::meters::Meters;
 use crate::pipe::Pipe;
 use crate::transport::Member;
 
@@ -44,7 +45,9 @@ pub struct Session {
     pub peer: Member,
     pub membership: Weak<Membership>,
     pub exports: Exports,
-    pub local: Arc<Local>,
+    /// It has only these of [`Local`], since a handle keeps its session, and must not keep the host.
+    pub meters: Arc<Meters>,
+    changed: Arc<Notify>,
     is_leaving: AtomicBool,
     contact: Mutex<Contact>,
     anchors: Anchors,
@@ -65,7 +68,8 @@ impl Session {
             peer,
             membership: Arc::downgrade(membership),
             exports: Exports::default(),
-            local: membership.local.clone(),
+            meters: membership.local.meters.clone(),
+            changed: membership.local.changed.clone(),
             is_leaving: AtomicBool::new(false),
             contact: Mutex::default(),
             pipe: Mutex::new(Pipe::new(membership.me.payload_limit + FRAME_SLACK)),
@@ -124,24 +128,24 @@ impl Session {
     }
 
     /// Sends what there is to send, as the member `me`, until it is dropped.
-    pub async fn run(self: Arc<Self>, me: u64) {
+    pub async fn run(self: Arc<Self>, me: u64, local: Arc<Local>) {
         let packets = async {
             let mut timer = pin!(sleep(Duration::ZERO));
             loop {
-                let packet = self.packet(&mut timer).await;
-                self.local.meters.bytes_sent.increment(packet.len() as u64);
-                self.local.transport.send(me, self.peer.id, packet).await;
+                let packet = self.packet(&local, &mut timer).await;
+                self.meters.bytes_sent.increment(packet.len() as u64);
+                local.transport.send(me, self.peer.id, packet).await;
             }
         };
-        tokio::join!(biased; self.keep_sending_anchors(), packets);
+        tokio::join!(biased; self.keep_sending_anchors(&local.gateway), packets);
     }
 
-    async fn packet(&self, timer: &mut Pin<&mut Sleep>) -> Bytes {
+    async fn packet(&self, local: &Local, timer: &mut Pin<&mut Sleep>) -> Bytes {
         loop {
             let next = {
                 let mut pipe = self.pipe.lock();
-                pipe.limit_packets(self.local.transport.max_packet());
-                pipe.packet(Instant::now(), || self.local.load())
+                pipe.limit_packets(local.transport.max_packet());
+                pipe.packet(Instant::now(), || local.load())
             };
             match next {
                 Ok(packet) => return packet,
@@ -161,7 +165,7 @@ impl Session {
     }
 
     pub fn receive(self: &Arc<Self>, membership: &Arc<Membership>, packet: &[u8]) {
-        self.local.meters.bytes_received.increment(packet.len() as u64);
+        self.meters.bytes_received.increment(packet.len() as u64);
         let now = Instant::now();
         let received = self.pipe.lock().receive(packet, now);
         match received {
@@ -187,6 +191,7 @@ impl Session {
     }
 
     fn handle_frame(self: &Arc<Self>, membership: &Arc<Membership>, frame: Frame) {
+        let gateway = &membership.local.gateway;
         match frame {
             Frame::Call(id, call) => self.serve(membership, id, *call),
             Frame::Cancel(id) => {
@@ -213,8 +218,8 @@ impl Session {
             Frame::Release(object) => self.exports.release(object),
             Frame::Give { object, to, transfer } => membership.give(self, object, to, transfer),
             Frame::Claim { transfer, from } => membership.claim(self, transfer, from),
-            Frame::Anchors { afresh, changes, more } => self.mirror(afresh, changes, more),
-            Frame::List(root) => self.serve_listing(root),
+            Frame::Anchors { afresh, changes, more } => self.mirror(gateway, afresh, changes, more),
+            Frame::List(root) => self.serve_listing(gateway, root),
             Frame::Listed => self.note_listing(),
             Frame::Watch(roots) => self.serve_watch(roots),
             Frame::Ping => self.pipe.lock().acknowledge(Instant::now()),
@@ -238,9 +243,9 @@ impl Session {
         let pipe = std::mem::replace(&mut *self.pipe.lock(), Pipe::new(0));
         for call in awaited.into_iter().flat_map(HashMap::into_values) {
             let may_have_run = pipe.has_sent(call.offset);
-            self.local.meters.calls_lost.increment(may_have_run.into());
+            self.meters.calls_lost.increment(may_have_run.into());
             call.end(Err(self.lost(may_have_run)));
         }
-        self.local.changed.notify_waiters();
+        self.changed.notify_waiters();
     }
 }

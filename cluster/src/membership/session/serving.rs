@@ -24,7 +24,7 @@ const MAX_BACKLOG_FOR_EVENTS: usize = 16 << 20;
 
 impl Session {
     pub(super) fn serve(self: &Arc<Self>, membership: &Arc<Membership>, id: u64, mut call: Call) {
-        self.local.meters.calls_received.increment(1);
+        self.meters.calls_received.increment(1);
         let span = call.trace.take().map_or_else(Span::none, |it| it.join(&self.peer.name));
         let is_placed = matches!(call.target, Target::Code { .. });
         let may_decline = is_placed && self.peer.can(Ability::Decline);
@@ -35,8 +35,8 @@ impl Session {
             outcome => session.answer(id, outcome),
         };
         // It is counted before it is checked, so a node that leaves either declines it or waits for it.
-        let unanswered = is_placed.then(|| self.local.placed_calls.token());
-        let is_declined = may_decline && self.local.is_draining();
+        let unanswered = is_placed.then(|| membership.local.placed_calls.token());
+        let is_declined = may_decline && membership.local.is_draining();
 
         let _entered = span.enter();
         let started = self.start(membership, id, call, is_declined);
@@ -104,10 +104,12 @@ impl Session {
 
     fn resolve(self: &Arc<Self>, membership: &Arc<Membership>, target: Target) -> Result<Handle> {
         match target {
-            Target::Node => Ok(Handle::from_object(self.local.gateway.0.node().object().clone())),
+            Target::Node => {
+                Ok(Handle::from_object(membership.local.gateway.0.node().object().clone()))
+            }
             Target::Member => Ok(membership.service.clone()),
             Target::Object(number) => self.exports.get(number),
-            Target::Pinned(owner, token) => Ok(self.local.gateway.permanent(owner, token)),
+            Target::Pinned(owner, token) => Ok(membership.local.gateway.permanent(owner, token)),
             Target::Code { name, hash } => Ok(membership.code.guest(self, name, hash)),
         }
     }
@@ -124,6 +126,7 @@ impl Session {
     }
 
     fn answer(self: &Arc<Self>, id: u64, outcome: Result<Payload>) {
+        let Some(membership) = self.membership.upgrade() else { return };
         let outcome = match outcome {
             Ok(result) if result.size() > SMALL && self.is_congested() => Err(Error::unreachable(
                 "the result was dropped, since 256MiB wait to be sent to its caller's node",
@@ -137,7 +140,7 @@ impl Session {
             Ok((values, handles)) => (Ok(values), handles),
             Err(error) => (Err(self.fit(error)), Vec::new()),
         };
-        self.send_anchors();
+        self.send_anchors(&membership.local.gateway);
         self.write(&Frame::Reply(id, outcome));
     }
 

@@ -4,8 +4,7 @@
 //! consumer may be placed on a server that is down, and outlives a member that is killed. So a
 //! writer announces each change on a plain subject, and a reader then asks for what is new.
 
-use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use async_nats::header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MESSAGE_ID};
 use async_nats::jetstream::ErrorCode;
@@ -21,6 +20,7 @@ use serde_json::{Value, json};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
+use super::info::Info;
 use super::jetstream::Answer;
 use super::link::{Link, failed};
 use crate::random::random;
@@ -46,69 +46,6 @@ pub struct Entry<V = Bytes> {
     /// `None` if it was deleted.
     pub value: Option<V>,
     pub revision: u64,
-}
-
-/// What the broker says of the stream behind a bucket.
-#[derive(Deserialize)]
-pub struct Info {
-    /// It stays JSON, so that a change keeps the settings that this release does not know.
-    pub config: Value,
-    created: String,
-    state: State,
-    cluster: Option<Replication>,
-    /// How many subjects there are, of which the state has one page.
-    #[serde(default)]
-    total: usize,
-}
-
-#[derive(Deserialize)]
-struct State {
-    messages: u64,
-    first_ts: String,
-    last_seq: u64,
-    #[serde(default)]
-    subjects: BTreeMap<String, u64>,
-}
-
-#[derive(Deserialize)]
-struct Replication {
-    #[serde(default)]
-    replicas: Vec<Replica>,
-}
-
-#[derive(Deserialize)]
-struct Replica {
-    current: bool,
-}
-
-impl Info {
-    pub fn replicas(&self) -> usize {
-        self.config["num_replicas"].as_u64().unwrap_or(1) as usize
-    }
-
-    pub fn revision(&self) -> u64 {
-        self.state.last_seq
-    }
-
-    pub fn max_age(&self) -> Duration {
-        Duration::from_nanos(self.config["max_age"].as_u64().unwrap_or(0))
-    }
-
-    /// Whether each of its replicas has all of its data.
-    pub fn is_replicated(&self) -> bool {
-        let followers = self.cluster.iter().flat_map(|it| &it.replicas).filter(|it| it.current);
-        followers.count() + 1 >= self.replicas()
-    }
-
-    pub fn created(&self) -> Option<SystemTime> {
-        humantime::parse_rfc3339(&self.created).ok()
-    }
-
-    /// Whether it has values from before it was made, as one that was restored from a backup has.
-    pub fn is_restored(&self) -> bool {
-        self.state.messages > 0
-            && humantime::parse_rfc3339(&self.state.first_ts).ok() < self.created()
-    }
 }
 
 impl Bucket {
@@ -188,10 +125,12 @@ impl Bucket {
         loop {
             let page = json!({"subjects_filter": ">", "offset": keys.len()});
             let info = self.ask("read", "INFO", &page).await?;
-            let Info { state, total, .. } = info.map_err(failed(&self.purpose("read")))?;
-            keys.extend(state.subjects.keys().map(|subject| self.key_of(subject).to_owned()));
-            revision = revision.min(state.last_seq);
-            if keys.len() >= total || state.subjects.is_empty() {
+            let info: Info = info.map_err(failed(&self.purpose("read")))?;
+            let (subjects, total) = info.subjects();
+            let is_last = subjects.len() == 0 || keys.len() + subjects.len() >= total;
+            keys.extend(subjects.map(|subject| self.key_of(subject).to_owned()));
+            revision = revision.min(info.revision());
+            if is_last {
                 return Ok((keys, revision));
             }
         }

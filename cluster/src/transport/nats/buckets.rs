@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
-use super::bucket::{Bucket, Info};
+use super::bucket::Bucket;
+use super::info::Info;
 use super::link::{Link, failed};
 use super::settings::{DEFAULT_GRACE, Settings};
 
@@ -59,6 +60,10 @@ impl Buckets {
     /// `None` if the cluster's buckets are gone.
     pub async fn read_settings(&self) -> Result<Option<Settings>> {
         Ok(self.leases.info().await?.map(|info| Settings::of(&info)))
+    }
+
+    pub async fn present_settings(&self) -> Result<Settings> {
+        self.read_settings().await?.ok_or_else(|| err!(NotFound, "the cluster's buckets are gone"))
     }
 
     pub fn remember(&self, settings: Settings) {

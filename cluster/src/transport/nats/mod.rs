@@ -6,6 +6,8 @@
 
 mod bucket;
 mod buckets;
+mod grace;
+mod info;
 mod jetstream;
 mod lease;
 mod link;
@@ -24,7 +26,6 @@ use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream, StreamExt};
 use humantime::format_duration;
 use isolatch::node::Store;
-use isolatch::unstable::err;
 use isolatch::{Bytes, Handle, Result};
 use parking_lot::Mutex;
 use tokio::time::timeout;
@@ -61,7 +62,7 @@ impl NatsConnection {
     ///
     /// [`Unreachable`](isolatch::ErrorKind::Unreachable) if the broker does not answer.
     pub async fn settings(&self) -> Result<Settings> {
-        self.buckets.read_settings().await?.ok_or_else(|| err!(NotFound, "the cluster is gone"))
+        self.buckets.present_settings().await
     }
 
     /// What is unsafe about such settings on this broker, for an operator to read.
@@ -105,7 +106,9 @@ impl NatsConnection {
             *self.store_lost.lock() = Some(made);
             // Whoever made the buckets again may not have known the settings.
             replicas = replicas.max(before.replicas);
-            self.restore_grace(before).await;
+            if let Err(error) = self.buckets.set_grace(before.grace).await {
+                tracing::warn!(%error, "the grace period is not what it was");
+            }
         }
         self.buckets.check_alerts().await?;
         // The cluster works without, as it must while one of the broker's servers is down.
@@ -113,17 +116,6 @@ impl NatsConnection {
             tracing::warn!(%error, "the cluster's buckets do not all have {replicas} replicas");
         }
         Ok(())
-    }
-
-    async fn restore_grace(&self, before: Settings) {
-        if before.grace != self.buckets.settings().grace {
-            match self.buckets.set_grace(before.grace).await {
-                Ok(()) => self
-                    .buckets
-                    .remember(Settings { grace: before.grace, ..self.buckets.settings() }),
-                Err(error) => tracing::warn!(%error, "the grace period is not what it was"),
-            }
-        }
     }
 
     fn log_warnings(&self) {
@@ -167,9 +159,8 @@ impl Transport for NatsConnection {
             if member.is_node {
                 self.warned.call_once(|| self.log_warnings());
             }
-            Ok(stream::iter(self.store_lost.lock().take().map(Notice::StoreLost))
-                .chain(notices)
-                .boxed())
+            let lost = self.store_lost.lock().take().map(Notice::StoreLost);
+            Ok(stream::iter(lost).chain(notices).boxed())
         })
     }
 
@@ -187,9 +178,10 @@ impl Transport for NatsConnection {
     }
 
     fn store<'a>(&'a self, name: &'static str) -> BoxFuture<'a, Result<Option<Handle<dyn Store>>>> {
-        Box::pin(
-            async move { Ok(Some(Handle::new(BucketStore(self.buckets.open_store(name).await?)))) },
-        )
+        Box::pin(async move {
+            let bucket = self.buckets.open_store(name).await?;
+            Ok(Some(Handle::new(BucketStore(bucket))))
+        })
     }
 
     fn max_packet(&self) -> usize {

@@ -6,7 +6,7 @@ use humantime::format_duration;
 use isolatch::Result;
 use isolatch::unstable::bail;
 
-use super::bucket::Info;
+use super::info::Info;
 use super::link::Link;
 
 pub const DEFAULT_GRACE: Duration = Duration::from_secs(10);
