@@ -216,7 +216,9 @@ impl Cluster {
     /// Tells the other nodes to send no more work here. Calls and workers carry on.
     pub fn drain(&self) {
         if self.joiner.local.start_draining() {
-            tracing::info!("this host is draining");
+            if self.joiner.is_node() {
+                tracing::info!("this host is draining");
+            }
             self.membership().iter().for_each(|membership| membership.drain());
         }
     }

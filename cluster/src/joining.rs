@@ -169,8 +169,10 @@ impl Joiner {
                     if self.local.is_draining() {
                         membership.drain();
                     }
-                    let (node, others) = (&membership.me.name, membership.nodes().count());
-                    tracing::info!(node, others, "this host has joined the cluster");
+                    if self.is_node() {
+                        let (node, others) = (&membership.me.name, membership.nodes().count());
+                        tracing::info!(node, others, "this host has joined the cluster");
+                    }
                     ready.take().map(|ready| ready.send(()));
                 }
                 Notice::Overdue(id) => self.note_overdue(membership, id),

@@ -14,11 +14,11 @@ use crate::print;
 /// Show the settings of a cluster on NATS, after changing those that are given
 #[derive(Args)]
 pub struct Settings {
-    /// How long a member may be out of touch
+    /// How long a member may be out of touch, from 1s to 1h
     #[arg(long, value_name = "DURATION", value_parser = plainly(parse_duration))]
     grace: Option<Duration>,
 
-    /// How many of the broker's servers keep the cluster's state
+    /// How many of the broker's servers keep the cluster's state, from 1 to 5
     #[arg(long, value_name = "N")]
     replicas: Option<usize>,
 
@@ -29,11 +29,16 @@ pub struct Settings {
 impl Settings {
     pub async fn run(self, options: &Options) -> Result<(), Failure> {
         let broker = options.access.broker()?.connect().await?;
-        if let Some(grace) = self.grace {
-            broker.set_grace(grace).await?;
-        }
         if let Some(replicas) = self.replicas {
             broker.set_replicas(replicas).await?;
+        }
+        if let Some(grace) = self.grace {
+            let partly = |_: &_| {
+                self.replicas
+                    .iter()
+                    .for_each(|it| note(format_args!("only the replicas were set, to {it}")))
+            };
+            broker.set_grace(grace).await.inspect_err(partly)?;
         }
         let settings = broker.settings().await?;
         broker.warnings(&settings).iter().for_each(|it| note(format_args!("warning: {it}")));

@@ -60,6 +60,10 @@ fn over_tls_each_side_checks_the_others_certificate() {
             Nats::new(format!("tls://127.0.0.1:{}", broker.port)).root_certificates(&authority);
         let known = Nats::new(broker.url()).client_certificate(file("node.pem"), file("node.key"));
         refused(anonymous).await;
+        for (wrong, words) in [(file("absent"), "No such file"), (key.clone(), "no certificate")] {
+            let connected = known.clone().root_certificates(&wrong).connect().await;
+            fails(connected, ErrorKind::Unreachable, &[&wrong, words]);
+        }
         refused(known.clone().root_certificates(file("other.pem"))).await;
 
         let nats = known.root_certificates(&authority);

@@ -121,7 +121,7 @@ fn packets_fit_a_servers_limit_and_a_logins() {
 #[test]
 fn an_account_that_requires_max_bytes_gets_buckets_that_fit_it() {
     run(async {
-        for limits in ["", ", max_file: 40MB, disk_max_stream_bytes: 6MB"] {
+        for limits in ["", ", disk_max_stream_bytes: 6MB", ", max_file: 4MB"] {
             let broker = Broker::configured(&format!(
                 "accounts {{ a {{ jetstream {{ max_bytes_required: true{limits} }}, \
                  users: [{{user: ada, password: word}}] }} }}"

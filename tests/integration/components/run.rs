@@ -141,7 +141,7 @@ fn the_guests_status_is_told_from_isolatchs_own() {
     assert_eq!((exited.status, &*exited.stderr), (42, ""));
     for (words, status, message) in [
         (&["--fuel", "1000", PROGRAM][..], 124, "`limits.fuel`"),
-        (&["--deadline", "100ms", PROGRAM, "spin"], 124, "deadline of 100ms"),
+        (&["--deadline", "100ms", PROGRAM, "sleep", "9"], 124, "deadline of 100ms"),
         (&["--wrong", PROGRAM], 125, "--wrong"),
         (&["--timeout", "soon", PROGRAM], 125, "duration"),
         (&[], 125, "FILE"),

@@ -126,7 +126,7 @@ fn map_fills_the_slots_of_every_node() {
         ["east", "west"].map(|name| site.serve(name, &["--jobs", "1", "--timeout", "10m"]));
     fs::write(site.path("input"), "[\"nap\", 100000000]\n".repeat(2)).unwrap();
     let mut map = site.begin(&["map", SUBJECT, "nap", &site.path("input")]);
-    nodes.iter_mut().for_each(|node| node.logs("nap started"));
+    nodes.iter_mut().for_each(|node| drop(node.logs("nap started")));
     map.signal(Signal::INT);
     map.end().fails(130, "interrupted");
     site.run(&["call", MATH, "add", "1", "2"]).prints("3\n");

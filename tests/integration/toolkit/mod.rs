@@ -157,13 +157,14 @@ impl Running {
     }
 
     /// Reads stderr up to these words, and no further.
-    fn logs(&mut self, words: &str) {
+    fn logs(&mut self, words: &str) -> String {
         let (stderr, mut log, mut byte) =
             (self.process.0.stderr.as_mut().unwrap(), Vec::new(), [0]);
         while !log.ends_with(words.as_bytes()) {
             stderr.read_exact(&mut byte).unwrap();
             log.extend(byte);
         }
+        String::from_utf8(log).unwrap()
     }
 
     fn signal(&self, signal: Signal) {

@@ -125,8 +125,14 @@ fn the_store_is_backed_up_and_restored() {
     let programs = Path::new(isolatch().get_program()).with_file_name("");
     let path = format!("{}:{}", programs.display(), std::env::var("PATH").unwrap());
     for (site, script) in [&old, &new].into_iter().zip(blocks("bash")) {
+        let made =
+            fs::read_dir(old.folder.path()).unwrap().next().map(|it| it.unwrap().file_name());
+        let script = script.replace(
+            "store-2030-01-31T02:00:00.backup",
+            &made.unwrap_or_default().to_string_lossy(),
+        );
         let mut shell = Command::new("bash");
-        shell.args(["-c", script]).current_dir(old.folder.path()).env_clear();
+        shell.args(["-c", &script]).current_dir(old.folder.path()).env_clear();
         shell.env("PATH", &path).env("ISOLATCH_CONNECT", &site.url);
         finish(start(shell), b"").prints("");
     }

@@ -166,7 +166,8 @@ fn nodes_without_a_name_take_free_ones_and_replace_only_one_that_is_silent() {
     let mut others = [serve(), serve()];
     for node in &mut others {
         assert_eq!(node.line(), "ready");
-        node.logs("another node is named `local`, so this one is `local-");
+        let before = node.logs("another node is named `local`, so this one is `local-");
+        assert!(!before.contains("this host"), "{before}");
     }
     assert_eq!(site.column(&["nodes"], "name"), ["local", "local-2", "local-3"]);
     site.run(&["spawn", SERVANT, "start_desk", "--on", "local-2"]);

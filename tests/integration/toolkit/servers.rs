@@ -71,11 +71,10 @@ fn nodes_recover_from_a_wipe(site: &Site, wipe: impl FnOnce(), replicas: u64) {
     site.run(&["store", "put", "old", "value"]).prints("");
     let mut watch = site.begin(&["store", "watch"]);
     assert_eq!(watch.line(), "put old");
-    nodes.iter().for_each(|node| node.signal(Signal::STOP));
+    let signal = |signal| nodes.iter().chain([&watch]).for_each(|it| it.signal(signal));
+    signal(Signal::STOP);
     wipe();
-    // The first to come back does not know the settings.
-    assert_eq!(site.json(&["nodes"]), json!([]));
-    nodes.iter().for_each(|node| node.signal(Signal::CONT));
+    signal(Signal::CONT);
     for node in &mut nodes {
         node.logs("the store was lost");
         node.logs("has joined the cluster");
@@ -91,10 +90,24 @@ fn nodes_recover_from_a_wipe(site: &Site, wipe: impl FnOnce(), replicas: u64) {
     site.run(&["call", MATH, "add", "1", "2"]).prints("3\n");
 }
 
+fn make_buckets_with_other_settings(site: &Site) {
+    assert_eq!(site.json(&["nodes"]), json!([]));
+}
+
 #[test]
 fn nodes_recover_from_a_wipe_of_one_server() {
-    let mut broker = Broker::start();
-    nodes_recover_from_a_wipe(&Site::at(broker.url()), || _ = (broker.wipe(), broker.restart()), 1);
+    for is_client_first in [false, true] {
+        let mut broker = Broker::start();
+        let site = Site::at(broker.url());
+        let wipe = || {
+            broker.wipe();
+            broker.restart();
+            if is_client_first {
+                make_buckets_with_other_settings(&site);
+            }
+        };
+        nodes_recover_from_a_wipe(&site, wipe, 1);
+    }
 }
 
 #[test]
@@ -104,6 +117,7 @@ fn nodes_recover_from_a_wipe_of_three_servers() {
     let wipe = || {
         servers.0.iter_mut().for_each(Broker::wipe);
         servers.0.iter_mut().for_each(Broker::restart);
+        make_buckets_with_other_settings(&site);
     };
     nodes_recover_from_a_wipe(&site, wipe, 3);
 }
@@ -143,7 +157,7 @@ fn a_shorter_grace_period_ends_no_living_node_and_then_holds() {
     let mut east = site.serve("east", &[]);
     let (worker, west) = (site.spawn("start_desk", "/desk"), site.serve("west", &[]));
     site.run(&["settings", "--grace", "2h"]).fails(2, "1s to 1h");
-    site.run(&["settings", "--replicas", "3"]).fails(2, "replicas");
+    site.run(&["settings", "--replicas", "3", "--grace", "1m"]).fails(2, "one server");
     west.signal(Signal::STOP);
     // The leases grow older meanwhile than they will be allowed to.
     site.run(&["settings", "--grace", "2s"]).fails(1, "node `west` did not answer");

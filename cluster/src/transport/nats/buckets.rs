@@ -15,11 +15,10 @@ use super::info::Info;
 use super::link::{Link, failed};
 use super::settings::{DEFAULT_GRACE, Settings};
 
-/// The `max_bytes` of each bucket in an account that requires one, which reserves that much. If
-/// there is less room, it is halved down to the least.
-const STORE_BYTES: i64 = 64 << 20;
-const OTHER_BYTES: i64 = 8 << 20;
-const LEAST_BYTES: i64 = 512 << 10;
+/// The `max_bytes` of a bucket, in an account that requires one and so reserves that much. The store's
+/// is halved until it fits. The others' holds about 3,000 leases, names or alerts.
+const STORE_BYTES: i64 = 32 << 20;
+const LEAST_BYTES: i64 = 1 << 20;
 const NO_ROOM: [ErrorCode; 3] = [
     ErrorCode::ACCOUNT_RESOURCES_EXCEEDED,
     ErrorCode::STORAGE_RESOURCES_EXCEEDED,
@@ -149,7 +148,7 @@ impl Buckets {
             "max_msgs_per_subject": 1, "discard": "new", "storage": "file",
             "allow_rollup_hdrs": true, "deny_delete": true, "allow_direct": true,
         });
-        let mut max_bytes = if bucket.role == self.store.role { STORE_BYTES } else { OTHER_BYTES };
+        let mut max_bytes = if bucket.role == self.store.role { STORE_BYTES } else { LEAST_BYTES };
         let to = bucket.purpose("make");
         while let Err(why) = bucket.ask::<Info>("make", "CREATE", &config).await? {
             let is_bounded = config.get("max_bytes").is_some();
@@ -157,6 +156,12 @@ impl Buckets {
                 ErrorCode::STREAM_MAX_BYTES_REQUIRED if !is_bounded => {}
                 code if NO_ROOM.contains(&code) && is_bounded && max_bytes > LEAST_BYTES => {
                     max_bytes /= 2
+                }
+                code if NO_ROOM.contains(&code) && is_bounded => {
+                    bail!(
+                        Config,
+                        "cannot {to}: {why}. Four buckets need 1MiB each, for each replica"
+                    )
                 }
                 // Another member may have got there first.
                 _ => return bucket.info().await?.ok_or_else(|| failed(&to)(why)),

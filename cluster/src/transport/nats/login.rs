@@ -10,7 +10,7 @@ use percent_encoding::percent_decode_str;
 use tokio::fs::File;
 use tokio::io::AsyncReadExt;
 
-/// More than a JWT with thousands of permissions takes.
+/// More than a JWT with thousands of permissions takes, or a first certificate.
 const LARGEST_FILE: u64 = 1 << 20;
 
 #[derive(Clone)]
@@ -38,7 +38,7 @@ impl Login {
     pub async fn answer(self, nonce: Vec<u8>) -> Result<Auth> {
         let Self { fixed: mut auth, file: Some(file) } = self else { return Ok(self.fixed) };
         let unusable = |why: &str| err!(Config, "cannot use {}: {why}", file.display());
-        let text = read(&file).await.map_err(|why| unusable(&why.to_string()))?;
+        let text = read_text(&file).await.map_err(|why| unusable(&why.to_string()))?;
         // A `.creds` file has a JWT and a seed, each on a line between lines of prose.
         let lines = || text.trim_start_matches('\u{feff}').lines().map(str::trim);
         let mut seeds = lines().filter(|line| line.starts_with("SU"));
@@ -51,8 +51,8 @@ impl Login {
     }
 }
 
-async fn read(file: &Path) -> std::io::Result<String> {
-    let mut text = String::new();
-    File::open(file).await?.take(LARGEST_FILE).read_to_string(&mut text).await?;
-    Ok(text)
+pub async fn read_text(file: &Path) -> std::io::Result<String> {
+    let mut bytes = Vec::new();
+    File::open(file).await?.take(LARGEST_FILE).read_to_end(&mut bytes).await?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }

@@ -11,8 +11,8 @@ use isolatch::unstable::{bail, err};
 
 use super::NatsConnection;
 use super::buckets::Buckets;
-use super::link::Link;
-use super::login::Login;
+use super::link::{Link, failed};
+use super::login::{Login, read_text};
 use super::settings::{DEFAULT_GRACE, check_grace, check_replicas};
 use crate::backoff;
 
@@ -109,6 +109,7 @@ impl Nats {
         let login = Login::new(&servers, self.credentials.clone());
         // A file that is of no use is better named now, than as a login that failed.
         login.clone().answer(Vec::new()).await?;
+        self.check_tls_files().await?;
         let link = Link::open(self.options(login), servers, &self.cluster).await?;
         let buckets = Buckets::open(&link, grace, replicas).await?.into();
         let (has_joined, store_lost) = Default::default();
@@ -130,6 +131,21 @@ impl Nats {
             none if none.is_empty() => Err(err!(Config, "the broker's URL is empty")),
             servers => Ok(servers),
         }
+    }
+
+    /// The client's own errors do not say which file is at fault.
+    async fn check_tls_files(&self) -> Result<()> {
+        let authorities = self.root_certificates.iter().map(|file| (file, "CERTIFICATE"));
+        let own = self.client_certificate.iter();
+        let own =
+            own.flat_map(|(certificate, key)| [(certificate, "CERTIFICATE"), (key, "PRIVATE KEY")]);
+        for (file, label) in Vec::from_iter(authorities.chain(own)) {
+            let to = format!("connect with {}", file.display());
+            if !read_text(file).await.map_err(failed(&to))?.contains(&format!(" {label}-----")) {
+                return Err(failed(&to)(format!("it holds no {} in PEM", label.to_lowercase())));
+            }
+        }
+        Ok(())
     }
 
     fn options(&self, login: Login) -> ConnectOptions {

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use isolatch::Result;
 use tokio::time::sleep;
 
 use super::View;
-use crate::transport::nats::settings::check_grace;
+use crate::transport::nats::settings::{Settings, check_grace};
 
 /// Longer than a change of the settings takes, with an election in its midst.
 const TIME_TO_CHANGE: Duration = Duration::from_secs(60);
@@ -23,10 +24,7 @@ impl View {
                 () = self.abandoned_change() => {}
                 Ok(()) = reconnected.changed() => {}
             }
-            // Buckets that have been made again have no lease, and may have other settings.
-            let read =
-                tokio::try_join!(self.buckets.read_settings(), self.buckets.lease(self.me.id));
-            match read.map(|(settings, lease)| lease.and(settings)) {
+            match self.read_settings().await {
                 Ok(Some(settings)) => {
                     self.buckets.remember(settings);
                     self.settings
@@ -39,6 +37,12 @@ impl View {
                 }
             }
         }
+    }
+
+    async fn read_settings(&self) -> Result<Option<Settings>> {
+        let Some(settings) = self.buckets.read_settings().await? else { return Ok(None) };
+        // Buckets that have been made again have no lease, and may have other settings.
+        Ok(self.buckets.lease(self.me.id).await?.and(Some(settings)))
     }
 
     /// Ends if a shorter grace period was announced, and then nothing more was heard of it.
