@@ -123,6 +123,23 @@ fn nodes_recover_from_a_wipe_of_three_servers() {
 }
 
 #[test]
+fn after_a_wipe_two_servers_will_do_until_the_third_is_back() {
+    let mut servers = Trio::start();
+    let site = Site::at(servers.url());
+    let mut node = site.serve("east", &["--replicas", "3"]);
+    node.logs("has joined the cluster");
+    servers.0.iter_mut().for_each(Broker::wipe);
+    servers.0[..2].iter_mut().for_each(Broker::restart);
+    node.logs("do not all have 3 replicas yet");
+    node.logs("has joined the cluster");
+    site.run(&["store", "put", "kept", "value"]).prints("");
+    servers.0[2].restart();
+    eventually(|| site.run(&["settings"]), |it| it.ends_with(" 3\n"));
+    assert_eq!(replicas(&site), [3; 4]);
+    site.run(&["store", "get", "kept"]).prints("value");
+}
+
+#[test]
 fn an_alert_outlasts_an_outage_after_which_the_store_is_not_taken_for_lost() {
     let mut broker = Broker::start();
     let site = Site::at(broker.url());
@@ -148,6 +165,7 @@ fn a_short_grace_period_is_warned_of_on_three_servers_and_both_settings_can_be_c
     assert_eq!(site.json(&["settings", "--grace", "1m"])["grace_seconds"], 60.0);
     site.run(&["settings", "--replicas", "1"]).prints("GRACE  REPLICAS\n60s    1\n");
     assert_eq!(replicas(&site), [1; 4]);
+    site.run(&["settings", "--replicas", "5"]).fails(2, "no suitable peers");
     serve(&site, "west", &["--grace", "20s"]).logs("keeps its grace period of 1m");
 }
 

@@ -1,6 +1,6 @@
 //! A cluster's four buckets: making them, and keeping them on enough servers.
 
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use async_nats::jetstream::ErrorCode;
 use futures::future::try_join_all;
@@ -24,8 +24,10 @@ const NO_ROOM: [ErrorCode; 3] = [
     ErrorCode::STORAGE_RESOURCES_EXCEEDED,
     ErrorCode::STREAM_MAX_STREAM_BYTES_EXCEEDED,
 ];
-/// How often new replicas are checked for having caught up.
-const REPLICATION_POLL: Duration = Duration::from_millis(100);
+/// How long a new bucket waits for enough servers. Those that have just started do not count at once.
+const TIME_TO_PLACE: Duration = Duration::from_secs(3);
+/// How often the broker is asked again while it is waited for.
+const POLL: Duration = Duration::from_millis(100);
 
 pub struct Buckets {
     pub leases: Bucket,
@@ -63,6 +65,11 @@ impl Buckets {
 
     pub async fn present_settings(&self) -> Result<Settings> {
         self.read_settings().await?.ok_or_else(|| err!(NotFound, "the cluster's buckets are gone"))
+    }
+
+    pub async fn fewest_replicas(&self) -> Result<Option<usize>> {
+        let all = [&self.leases, &self.roster, &self.alerts, &self.store].map(Bucket::info);
+        Ok(try_join_all(all).await?.iter().flatten().map(Info::replicas).min())
     }
 
     pub fn remember(&self, settings: Settings) {
@@ -139,7 +146,7 @@ impl Buckets {
         if let Some(info) = bucket.info().await? {
             return Ok(info);
         }
-        let settings = self.settings();
+        let (settings, start) = (self.settings(), Instant::now());
         let max_age =
             if bucket.role == self.leases.role { settings.term() } else { Duration::ZERO };
         let mut config = json!({
@@ -150,12 +157,22 @@ impl Buckets {
         });
         let mut max_bytes = if bucket.role == self.store.role { STORE_BYTES } else { LEAST_BYTES };
         let to = bucket.purpose("make");
+        let mut replicas = settings.replicas;
         while let Err(why) = bucket.ask::<Info>("make", "CREATE", &config).await? {
             let is_bounded = config.get("max_bytes").is_some();
             match why.error_code() {
-                ErrorCode::STREAM_MAX_BYTES_REQUIRED if !is_bounded => {}
+                ErrorCode::CLUSTER_NO_PEERS if start.elapsed() < TIME_TO_PLACE => sleep(POLL).await,
+                // A node raises it once there are servers for that.
+                ErrorCode::CLUSTER_NO_PEERS if replicas > 1 => {
+                    replicas -= 1;
+                    config["num_replicas"] = replicas.into();
+                }
+                ErrorCode::STREAM_MAX_BYTES_REQUIRED if !is_bounded => {
+                    config["max_bytes"] = max_bytes.into()
+                }
                 code if NO_ROOM.contains(&code) && is_bounded && max_bytes > LEAST_BYTES => {
-                    max_bytes /= 2
+                    max_bytes /= 2;
+                    config["max_bytes"] = max_bytes.into();
                 }
                 code if NO_ROOM.contains(&code) && is_bounded => {
                     bail!(
@@ -166,7 +183,6 @@ impl Buckets {
                 // Another member may have got there first.
                 _ => return bucket.info().await?.ok_or_else(|| failed(&to)(why)),
             }
-            config["max_bytes"] = max_bytes.into();
         }
         bucket.info().await?.ok_or_else(|| failed(&to)("it is gone again"))
     }
@@ -184,7 +200,7 @@ async fn update(bucket: &Bucket, Info { mut config, .. }: Info, change: Value) -
 async fn await_replicas(bucket: &Bucket) -> Result<()> {
     let replicated = async {
         while !bucket.info().await?.is_some_and(|info| info.is_replicated()) {
-            sleep(REPLICATION_POLL).await;
+            sleep(POLL).await;
         }
         Ok(())
     };

@@ -21,10 +21,9 @@ use crate::backoff;
 /// How long a request has before another is made beside it. The first to be answered counts.
 const REPEAT_AFTER: Duration = Duration::from_secs(1);
 /// The errors that end with an election, or with a server's return.
-const PASSING: [ErrorCode; 5] = [
+const PASSING: [ErrorCode; 4] = [
     ErrorCode::CLUSTER_NOT_AVAILABLE,
     ErrorCode::CLUSTER_NOT_LEADER,
-    ErrorCode::CLUSTER_NO_PEERS,
     ErrorCode::STREAM_OFFLINE,
     ErrorCode::STREAM_DUPLICATE_MESSAGE_CONFLICT,
 ];

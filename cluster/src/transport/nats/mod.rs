@@ -13,26 +13,27 @@ mod lease;
 mod link;
 mod login;
 mod options;
+mod preparation;
 mod settings;
 mod store;
 mod view;
 
 use std::fmt;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Once};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream, StreamExt};
 use humantime::format_duration;
 use isolatch::node::Store;
 use isolatch::{Bytes, Handle, Result};
-use parking_lot::Mutex;
+use tokio::sync::Mutex;
 use tokio::time::timeout;
 
 use self::buckets::Buckets;
 use self::link::Link;
 pub use self::options::Nats;
+use self::preparation::Preparation;
 pub use self::settings::Settings;
 use self::settings::{check_grace, check_replicas};
 use self::store::BucketStore;
@@ -48,21 +49,20 @@ pub struct NatsConnection {
     /// What [`Nats`] was given.
     grace: Option<Duration>,
     replicas: usize,
-    /// Whether its host has been a member before, since when the broker may have lost its storage.
-    has_joined: AtomicBool,
+    preparation: Mutex<Preparation>,
     warned: Once,
-    /// When a store that was lost was made again, until a membership has been told.
-    store_lost: Mutex<Option<SystemTime>>,
 }
 
 impl NatsConnection {
-    /// The cluster's settings as they are now.
+    /// The cluster's settings as they are now. The replicas are those of the bucket with the fewest.
     ///
     /// # Errors
     ///
     /// [`Unreachable`](isolatch::ErrorKind::Unreachable) if the broker does not answer.
     pub async fn settings(&self) -> Result<Settings> {
-        self.buckets.present_settings().await
+        let (settings, replicas) =
+            tokio::try_join!(self.buckets.present_settings(), self.buckets.fewest_replicas())?;
+        Ok(Settings { replicas: replicas.unwrap_or(settings.replicas), ..settings })
     }
 
     /// What is unsafe about such settings on this broker, for an operator to read.
@@ -92,32 +92,6 @@ impl NatsConnection {
         self.buckets.tell_members().await
     }
 
-    /// Sees to it that the buckets are there, and for a node that they are as they should be.
-    async fn prepare(&self, is_node: bool) -> Result<()> {
-        let (before, is_again) = (self.buckets.settings(), self.has_joined.load(Ordering::Relaxed));
-        if is_again {
-            self.buckets.open_for_members().await?;
-        }
-        if !is_node {
-            return if is_again { self.buckets.reopen_stores().await } else { Ok(()) };
-        }
-        let mut replicas = self.replicas.max(self.buckets.settings().replicas);
-        if let Some(made) = self.buckets.open_all().await? {
-            *self.store_lost.lock() = Some(made);
-            // Whoever made the buckets again may not have known the settings.
-            replicas = replicas.max(before.replicas);
-            if let Err(error) = self.buckets.set_grace(before.grace).await {
-                tracing::warn!(%error, "the grace period is not what it was");
-            }
-        }
-        self.buckets.check_alerts().await?;
-        // The cluster works without, as it must while one of the broker's servers is down.
-        if let Err(error) = self.buckets.replicate(|present| present.max(replicas)).await {
-            tracing::warn!(%error, "the cluster's buckets do not all have {replicas} replicas");
-        }
-        Ok(())
-    }
-
     fn log_warnings(&self) {
         let settings = self.buckets.settings();
         if self.grace.is_some_and(|grace| grace.abs_diff(settings.grace).as_millis() > 0) {
@@ -145,7 +119,9 @@ impl Transport for NatsConnection {
         replace: bool,
     ) -> BoxFuture<'_, Result<BoxStream<'static, Notice>>> {
         Box::pin(async move {
-            self.prepare(member.is_node).await?;
+            let mut preparation = self.preparation.lock().await;
+            let raising =
+                preparation.run(&self.buckets, member.is_node.then_some(self.replicas)).await?;
             let joined = view::join(self.buckets.clone(), member.clone(), replace);
             let notices = match self.link.unless_refused(|_| true, joined).await {
                 Ok(notices) => notices,
@@ -155,12 +131,17 @@ impl Transport for NatsConnection {
                     return Err(error);
                 }
             };
-            self.has_joined.store(true, Ordering::Relaxed);
             if member.is_node {
                 self.warned.call_once(|| self.log_warnings());
             }
-            let lost = self.store_lost.lock().take().map(Notice::StoreLost);
-            Ok(stream::iter(lost).chain(notices).boxed())
+            let lost = preparation.finish().map(Notice::StoreLost);
+            // The task lasts as long as the membership.
+            Ok(stream::iter(lost)
+                .chain(notices)
+                .inspect(move |_| {
+                    let _running = &raising;
+                })
+                .boxed())
         })
     }
 

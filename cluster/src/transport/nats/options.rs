@@ -112,16 +112,8 @@ impl Nats {
         self.check_tls_files().await?;
         let link = Link::open(self.options(login), servers, &self.cluster).await?;
         let buckets = Buckets::open(&link, grace, replicas).await?.into();
-        let (has_joined, store_lost) = Default::default();
-        Ok(NatsConnection {
-            link,
-            buckets,
-            grace,
-            replicas,
-            has_joined,
-            warned: Once::new(),
-            store_lost,
-        })
+        let (preparation, warned) = (Default::default(), Once::new());
+        Ok(NatsConnection { link, buckets, grace, replicas, preparation, warned })
     }
 
     fn servers(&self) -> Result<Vec<ServerAddr>> {
