@@ -132,9 +132,20 @@ fn begin(id: u64, is_top_level: bool, start: impl FnOnce() -> Result<Value>) -> 
         state.current = id;
         state.serving.insert(id, Call { is_top_level, ..Call::default() });
     });
-    let result = Some(start()?);
+    let result = Some(promise_for_thenable(start()?)?);
     calls::with(|state| state.serving.get_mut(&id).map(|call| call.result = result));
     Ok(())
+}
+
+/// `await` takes any object with a method `then` for a promise, and so does a call's result.
+fn promise_for_thenable(value: Value) -> Result<Value> {
+    match value.as_object().filter(|_| !value.is_promise()) {
+        Some(object) if object.get::<_, Value>("then")?.is_function() => {
+            let (promise, resolve, _) = ctx().promise()?;
+            resolve.call::<_, ()>((value,)).map(|()| promise.into_value())
+        }
+        _ => Ok(value),
+    }
 }
 
 /// Gives the first exception that a job throws.

@@ -146,3 +146,11 @@ async fn fetch_follows_the_grants_and_the_limit_on_payloads() {
         fails(fetch(path).await, ErrorKind::App, &["fetch failed"]);
     }
 }
+
+#[tokio::test]
+async fn a_result_with_a_method_then_is_awaited() {
+    let javascript = interpreter(JAVASCRIPT).await;
+    assert_eq!(javascript.eval::<u8>("({ then(done) { done(7) } })").await.unwrap(), 7);
+    let refused = javascript.eval::<u8>("({ then(_, fail) { fail(new Error('no tea')) } })");
+    fails(refused.await, ErrorKind::App, &["no tea"]);
+}
