@@ -56,7 +56,8 @@ pub enum Frame {
 
     /// Asks for the receiver's anchors under a path, which `Listed` follows.
     List(String),
-    Listed,
+    /// With the revision of the sender's anchors.
+    Listed(u64),
     /// The paths under which the sender wants each change as it happens, in place of earlier ones.
     Watch(Vec<String>),
 }

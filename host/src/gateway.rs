@@ -165,6 +165,11 @@ impl Gateway {
         }
     }
 
+    /// Takes in the revision at which another host has listed its anchors.
+    pub fn reach_revision(&self, revision: u64) {
+        self.0.node_state().anchors.reach(revision);
+    }
+
     /// Kills every worker.
     pub async fn stop_workers(&self) {
         self.0.node_state().retire_all(Duration::ZERO).await;

@@ -97,8 +97,8 @@ impl Session {
 
     pub(super) fn serve_listing(&self, gateway: &Gateway, root: String) {
         let feed = &mut self.anchors.own.lock().feed;
-        self.write_news(gateway.anchor_news(feed, &[root]));
-        self.write(&Frame::Listed);
+        let revision = self.write_news(gateway.anchor_news(feed, &[root]));
+        self.write(&Frame::Listed(revision));
     }
 
     pub(super) fn serve_watch(&self, roots: Vec<String>) {
@@ -129,7 +129,8 @@ impl Session {
         }
     }
 
-    pub(super) fn note_listing(&self) {
+    pub(super) fn note_listing(&self, gateway: &Gateway, revision: u64) {
+        gateway.reach_revision(revision);
         self.anchors.theirs.lock().listings_answered += 1;
         self.changed.notify_waiters();
     }

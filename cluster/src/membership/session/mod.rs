@@ -220,7 +220,7 @@ impl Session {
             Frame::Claim { transfer, from } => membership.claim(self, transfer, from),
             Frame::Anchors { afresh, changes, more } => self.mirror(gateway, afresh, changes, more),
             Frame::List(root) => self.serve_listing(gateway, root),
-            Frame::Listed => self.note_listing(),
+            Frame::Listed(revision) => self.note_listing(gateway, revision),
             Frame::Watch(roots) => self.serve_watch(roots),
             Frame::Ping => self.pipe.lock().acknowledge(Instant::now()),
             Frame::Overdue(id) => membership.session(id).iter().for_each(|late| late.ping()),

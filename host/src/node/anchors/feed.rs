@@ -56,12 +56,12 @@ impl Feed {
         };
         let oldest = roots.iter().filter_map(|it| self.told_of(it).or_else(|| oldest_within(it)));
         let oldest = oldest.min().unwrap_or(state.revision);
-        let missed = state.since(oldest)?.zip(oldest + 1..).filter(|&(it, revision)| {
+        let missed = state.since(oldest)?.filter(|(revision, it)| {
             is_on(host, it.worker)
                 && roots.iter().any(|root| is_within(&it.path, root))
-                && self.told_of(&it.path).is_some_and(|told| told < revision)
+                && self.told_of(&it.path).is_some_and(|told| told < *revision)
         });
-        Some(missed.map(|(logged, _)| logged.change()).collect())
+        Some(missed.map(|(_, logged)| logged.change()).collect())
     }
 
     /// The revision up to which the other host knows a path, if it has asked for that or one above.

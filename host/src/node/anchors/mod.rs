@@ -44,8 +44,10 @@ struct State {
     paths: BTreeMap<Worker, Vec<Arc<str>>>,
     /// How many entries each guest has outside `/host`, on each host.
     counts: BTreeMap<(Worker, Arc<str>), usize>,
-    /// The latest at the back, which is the change that made `revision`.
-    log: VecDeque<Logged>,
+    /// The latest at the back, each with the revision that it made.
+    log: VecDeque<(u64, Logged)>,
+    /// The revision of the last change that has been dropped from the log.
+    forgotten: u64,
     revision: u64,
     closed: bool,
 }
@@ -72,10 +74,10 @@ impl State {
             }
         }
         if self.log.len() == LOG {
-            self.log.pop_front();
+            self.forgotten = self.log.pop_front().map_or(0, |(revision, _)| revision);
         }
-        self.log.push_back(change);
         self.revision += 1;
+        self.log.push_back((self.revision, change));
     }
 
     fn add(&mut self, path: Arc<str>, worker: Worker, owner: Owner) {
@@ -111,9 +113,9 @@ impl State {
     }
 
     /// The changes after a revision, unless some are no longer known.
-    fn since(&self, revision: u64) -> Option<impl Iterator<Item = &Logged>> {
-        let start = (self.log.len() as u64).checked_sub(self.revision.checked_sub(revision)?)?;
-        Some(self.log.range(start as usize..))
+    fn since(&self, revision: u64) -> Option<impl Iterator<Item = &(u64, Logged)>> {
+        let start = self.log.partition_point(|&(made, _)| made <= revision);
+        (revision >= self.forgotten).then(|| self.log.range(start..))
     }
 }
 
@@ -235,8 +237,9 @@ impl Anchors {
         let logged = state.since(since).ok_or_else(|| {
             err!(Limit, "revision {since} is more than {LOG} changes ago: list again")
         })?;
-        let seen =
-            logged.filter(|it| is_within(&it.path, root) && authority.sees(&it.path, &it.owner));
+        let seen = logged
+            .map(|(_, it)| it)
+            .filter(|it| is_within(&it.path, root) && authority.sees(&it.path, &it.owner));
         let mut found = Changes::default();
         (found.revision, found.changes) = (state.revision, seen.map(Logged::change).collect());
         if found.changes.is_empty() && state.closed {
@@ -290,6 +293,13 @@ impl Anchors {
         }
         drop(state);
         self.changed.notify_waiters();
+    }
+
+    /// Skips ahead to another host's revision, so that listings on the two agree while nothing changes.
+    pub fn reach(&self, revision: u64) {
+        let mut state = self.state.lock();
+        // No host comes near this bound, past which counting on could overflow.
+        state.revision = state.revision.max(revision.min(u64::MAX / 2));
     }
 
     /// Ends every watch.
