@@ -25,8 +25,6 @@ use crate::transport::{Member, Transport};
 const TIME_TO_JOIN: Duration = Duration::from_secs(30);
 /// A node's figures that are older than this are asked for again when they are read.
 const STALE: Duration = Duration::from_millis(100);
-/// A client that leaves does not wait for a node that has owed an answer for this long.
-const CLIENTS_PATIENCE: Duration = Duration::from_millis(250);
 
 /// A host's place in a cluster.
 ///
@@ -230,9 +228,8 @@ impl Cluster {
         let Membership { me, local, code, .. } = &*membership;
         self.drain();
         code.close();
-        let is_awaited = |session: &Arc<Session>| {
-            session.backlog() > 0 && (me.is_node || session.silence() < CLIENTS_PATIENCE)
-        };
+        let is_awaited =
+            |session: &Arc<Session>| session.backlog() > 0 && (me.is_node || !session.is_late());
         let delivered = async {
             while !local.placed_calls.is_empty() || membership.sessions().iter().any(is_awaited) {
                 sleep(Duration::from_millis(1)).await;

@@ -21,7 +21,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub use self::code::CodeCache;
 pub use self::local::{Current, Local, joined, not_joined};
-pub use self::session::{Answer, Proxy, Session};
+pub use self::session::{Answer, LATE, Proxy, Session};
 use self::transfers::Transfers;
 use crate::frame::{Frame, Target};
 use crate::transport::Member;

@@ -10,13 +10,11 @@ use std::time::{Duration, Instant};
 use isolatch::unstable::time_limit;
 use isolatch::{Error, Result};
 
-use crate::membership::{Current, Membership, Session, joined, not_joined};
+use crate::membership::{Current, LATE, Membership, Session, joined, not_joined};
 use crate::pipe::Load;
 
 /// A packet this shortly before a call counts as an answer, so a run of calls needs no pings.
 const JUST_BEFORE: Duration = Duration::from_millis(1);
-/// A node that has owed an answer for this long comes after all others.
-const LATE: Duration = Duration::from_millis(250);
 /// A node's calls are known from its latest packet. After this long it is taken to have none, and
 /// so is pinged, which brings fresh news.
 const FRESH: Duration = Duration::from_secs(2);
@@ -60,7 +58,7 @@ impl Choice<'_> {
                 Ok(Some(node)) if node.heard().is_some_and(|(_, at)| at + JUST_BEFORE >= start) => {
                     return Ok(Some(node));
                 }
-                Ok(Some(node)) if !is_contacted(&node) => {
+                Ok(Some(node)) if !node.is_contacted() => {
                     node.ping();
                     sampled += 1;
                     continue;
@@ -100,11 +98,11 @@ impl Choice<'_> {
     }
 
     fn rank(&self, node: &Session, sampled: usize) -> Rank {
-        let (heard, is_contacted) = (node.heard(), is_contacted(node));
+        let (heard, is_contacted) = (node.heard(), node.is_contacted());
         let load = heard
             .map(|(load, at)| if at.elapsed() < FRESH { load } else { Load { calls: 0, ..load } });
         Rank {
-            is_late: node.silence() >= LATE,
+            is_late: node.is_late(),
             is_beyond_sample: !is_contacted && sampled >= SAMPLE,
             load: self.score(load.unwrap_or_default(), node.open_calls(), node.peer.slots),
             is_contacted,
@@ -121,8 +119,4 @@ impl Choice<'_> {
             (busy, workers.into())
         }
     }
-}
-
-fn is_contacted(node: &Session) -> bool {
-    node.is_pinged() || node.heard().is_some()
 }

@@ -9,7 +9,9 @@ use crate::frame::Frame;
 use crate::pipe::Load;
 use crate::transport::Ability;
 
-/// A peer that has owed an answer for this long is silent.
+/// A peer that has owed an answer for this long is late, and is not waited for where another will do.
+pub const LATE: Duration = Duration::from_millis(250);
+/// After this long it is silent.
 const SILENT_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
@@ -27,13 +29,19 @@ impl Session {
         self.contact.lock().heard
     }
 
-    pub fn is_pinged(&self) -> bool {
-        self.contact.lock().is_pinged
+    /// Whether the peer has ever been pinged or heard.
+    pub fn is_contacted(&self) -> bool {
+        let contact = self.contact.lock();
+        contact.is_pinged || contact.heard.is_some()
     }
 
     /// For how long the peer has owed an answer.
     pub fn silence(&self) -> Duration {
         self.pipe.lock().silence(Instant::now())
+    }
+
+    pub fn is_late(&self) -> bool {
+        self.silence() >= LATE
     }
 
     pub fn is_silent(&self) -> bool {

@@ -26,6 +26,7 @@ use self::anchors::Anchors;
 pub use self::calling::Answer;
 use self::calling::Awaited;
 use self::contact::Contact;
+pub use self::contact::LATE;
 use self::handles::Exports;
 pub use self::handles::{MAX_EXPORTS, Proxy};
 use super::{Local, Membership};

@@ -194,8 +194,7 @@ impl Bucket {
     }
 
     pub async fn follow(&self) -> Result<Follower> {
-        let mut reconnected = self.link.reconnected.clone();
-        reconnected.mark_unchanged();
+        let reconnected = self.link.reconnections();
         Ok(Follower {
             announcements: self.link.subscribe(self.announcements()).await?,
             reconnected,

@@ -67,9 +67,13 @@ impl Buckets {
         self.read_settings().await?.ok_or_else(|| err!(NotFound, "the cluster's buckets are gone"))
     }
 
-    pub async fn fewest_replicas(&self) -> Result<Option<usize>> {
-        let all = [&self.leases, &self.roster, &self.alerts, &self.store].map(Bucket::info);
-        Ok(try_join_all(all).await?.iter().flatten().map(Info::replicas).min())
+    /// The same, with the replicas of the bucket that has the fewest.
+    pub async fn effective_settings(&self) -> Result<Settings> {
+        let others = try_join_all([&self.roster, &self.alerts, &self.store].map(Bucket::info));
+        let (settings, others) = tokio::try_join!(self.present_settings(), others)?;
+        let replicas =
+            others.iter().flatten().map(Info::replicas).fold(settings.replicas, usize::min);
+        Ok(Settings { replicas, ..settings })
     }
 
     pub fn remember(&self, settings: Settings) {

@@ -22,8 +22,7 @@ const DISCONNECTS: &str = "isolatch_cluster_broker_disconnects_total";
 pub struct Link {
     pub client: Client,
     pub cluster: Arc<str>,
-    /// Changes at each new connection, before which any message may have been missed.
-    pub reconnected: watch::Receiver<()>,
+    reconnected: watch::Receiver<()>,
     refusals: broadcast::Sender<Refusal>,
 }
 
@@ -68,6 +67,13 @@ impl Link {
 
     pub fn is_connected(&self) -> bool {
         self.client.connection_state() == State::Connected
+    }
+
+    /// Changes at each new connection from now on, before which any message may have been missed.
+    pub fn reconnections(&self) -> watch::Receiver<()> {
+        let mut reconnected = self.reconnected.clone();
+        reconnected.mark_unchanged();
+        reconnected
     }
 
     /// Whether the broker has several servers, among which elections interrupt JetStream.

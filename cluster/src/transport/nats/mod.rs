@@ -60,9 +60,7 @@ impl NatsConnection {
     ///
     /// [`Unreachable`](isolatch::ErrorKind::Unreachable) if the broker does not answer.
     pub async fn settings(&self) -> Result<Settings> {
-        let (settings, replicas) =
-            tokio::try_join!(self.buckets.present_settings(), self.buckets.fewest_replicas())?;
-        Ok(Settings { replicas: replicas.unwrap_or(settings.replicas), ..settings })
+        self.buckets.effective_settings().await
     }
 
     /// What is unsafe about such settings on this broker, for an operator to read.

@@ -37,8 +37,8 @@ pub struct Nats {
 }
 
 impl Nats {
-    /// Takes the URLs of one or more servers, with commas between them. Any one may hold `USER:PASSWORD@` or `TOKEN@`,
-    /// percent-encoded. `tls://` requires TLS.
+    /// Takes the URLs of one or more servers, with commas between them. Any one may hold
+    /// `USER:PASSWORD@` or `TOKEN@`, percent-encoded. `tls://` requires TLS.
     pub fn new(url: impl Into<String>) -> Self {
         let (credentials, root_certificates, client_certificate) = Default::default();
         let (cluster, grace) = ("default".to_owned(), None);

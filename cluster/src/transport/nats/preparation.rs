@@ -32,8 +32,7 @@ impl Preparation {
         buckets: &Arc<Buckets>,
         replicas: Option<usize>,
     ) -> Result<Option<AbortOnDropHandle<()>>> {
-        let mut reconnected = buckets.leases.link.reconnected.clone();
-        reconnected.mark_unchanged();
+        let mut reconnected = buckets.leases.link.reconnections();
         loop {
             tokio::select! {
                 outcome = self.attempt(buckets, replicas) => return outcome,

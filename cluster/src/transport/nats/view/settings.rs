@@ -14,8 +14,7 @@ const TIME_TO_CHANGE: Duration = Duration::from_secs(60);
 impl View {
     /// Ends if the lease or the cluster's buckets are gone, as they can be on a new connection.
     pub(super) async fn follow_settings(&self) {
-        let mut reconnected = self.buckets.leases.link.reconnected.clone();
-        reconnected.mark_unchanged();
+        let mut reconnected = self.buckets.leases.link.reconnections();
         // They may have changed while this member had no lease, and so could not be told.
         self.settings_changed.notify_one();
         loop {
