@@ -99,6 +99,7 @@ impl Access {
         let url = self.url().ok_or_else(unconnected)?;
         // No guest runs here.
         (config.pool.size, config.pool.ready) = (Some(1), 0);
+        config.durable.directory = None;
         config.guests.values_mut().for_each(|guest| guest.pool.ready = None);
         config.node.name = "client".to_owned();
         let host = launcher.start(config)?.clone();

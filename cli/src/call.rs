@@ -12,7 +12,7 @@ use crate::failure::Failure;
 use crate::json::Json;
 use crate::launcher::Launcher;
 use crate::options::Options;
-use crate::target::Target;
+use crate::target::{Key, Target};
 use crate::watch::Watch;
 
 /// Call one function, and print its result as JSON
@@ -20,6 +20,13 @@ use crate::watch::Watch;
 pub struct Call {
     #[command(flatten)]
     invocation: Invocation,
+
+    #[command(flatten)]
+    key: Key,
+
+    /// With --key, give the result of an earlier call with this text, and change nothing again
+    #[arg(long, requires = "key", value_name = "TEXT", allow_hyphen_values = true)]
+    idempotency_key: Option<String>,
 
     /// Write the result to a file, or to stdout for "-". Bytes are written as they are
     #[arg(long, short, value_name = "FILE", value_hint = ValueHint::FilePath)]
@@ -61,8 +68,9 @@ impl Invocation {
 
 impl Call {
     pub async fn run(self, options: &Options, launcher: &Launcher) -> Result<(), Failure> {
-        let callee = self.invocation.target.load(options.config()?, options, launcher).await?;
-        let result = callee.call(self.invocation.arguments(&callee.guest)?).await?;
+        let callee = self.invocation.target.load(&self.key, options.config()?, options, launcher).await?;
+        let call = callee.call(self.invocation.arguments(&callee.guest)?);
+        let result = self.idempotency_key.iter().fold(call, |call, key| call.idempotency_key(key)).await?;
         let raw = self.output.is_some();
         match self.output.filter(|path| path != "-") {
             Some(path) => File::create(&path)

@@ -45,7 +45,7 @@ pub struct Eval {
 
 impl Eval {
     pub async fn run(self, options: &Options, launcher: &Launcher) -> Result<(), Failure> {
-        let config = options.config()?;
+        let config = options.config_without_state()?;
         let code = match &*self.code {
             "-" => String::from_utf8(call::read("/dev/stdin".as_ref(), config.limits.payload)?)
                 .map_err(|_| Failure::Usage("the snippet is not UTF-8".to_owned()))?,

@@ -54,12 +54,17 @@ fn print_lines<'a>(lines: impl Iterator<Item = &'a str>) -> Result<(), Failure> 
     print(lines.map(|line| format!("{}\n", Escaped(line.trim_end()))).collect::<String>())
 }
 
-fn as_text(Inspection { functions, imports, .. }: &Inspection) -> Vec<String> {
+fn as_text(Inspection { functions, durable_methods, imports, .. }: &Inspection) -> Vec<String> {
+    let describe = |function: &Function| {
+        let docs = function.docs().lines().map(|line| format!("      {line}"));
+        Vec::from_iter([format!("  {}{}", function.name(), function.signature())].into_iter().chain(docs))
+    };
     let mut lines = vec!["Functions:".to_owned()];
-    for function in functions {
-        lines.push(format!("  {}{}", function.name(), function.signature()));
-        lines.extend(function.docs().lines().map(|line| format!("      {line}")));
+    lines.extend(functions.iter().flat_map(describe));
+    if !durable_methods.is_empty() {
+        lines.extend([String::new(), "Methods of durable workers:".to_owned()]);
     }
+    lines.extend(durable_methods.iter().flat_map(describe));
     if !imports.is_empty() {
         lines.extend([String::new(), "Imports:".to_owned()]);
     }
@@ -70,7 +75,7 @@ fn as_text(Inspection { functions, imports, .. }: &Inspection) -> Vec<String> {
     lines
 }
 
-fn as_json(Inspection { functions, imports, .. }: &Inspection) -> Value {
+fn as_json(Inspection { functions, durable_methods, imports, .. }: &Inspection) -> Value {
     let all = |functions: &[Function]| -> Value {
         let one = |it: &Function| json!({"name": it.name(), "signature": it.signature(), "docs": it.docs()});
         functions.iter().map(one).collect()
@@ -78,7 +83,7 @@ fn as_json(Inspection { functions, imports, .. }: &Inspection) -> Value {
     let imports = imports.iter().map(|Import { name, is_provided, missing, .. }| {
         json!({"name": name, "provided": is_provided, "missing": all(missing)})
     });
-    json!({"functions": all(functions), "imports": imports.collect::<Value>()})
+    json!({"functions": all(functions), "durable_methods": all(durable_methods), "imports": imports.collect::<Value>()})
 }
 
 /// The world, followed by each package that it uses.

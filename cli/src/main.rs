@@ -3,6 +3,7 @@
 mod access;
 mod arguments;
 mod call;
+mod durable;
 mod eval;
 mod failure;
 mod input;
@@ -61,6 +62,7 @@ Examples:
   isolatch map math.wasm add pairs.jsonl --timeout 250ms
   isolatch setup python javascript
   isolatch call tools.py add 1 2
+  isolatch call counter.py Counter.add 5 --key user-42 --state state
   isolatch eval python 'sum(range(10))'
   isolatch run --dir data::/data wc.wasm /data/notes.txt
   isolatch serve hook.wasm --http 127.0.0.1:8080
@@ -74,6 +76,7 @@ enum Command {
     Map(map::Map),
     Run(run::Run),
     Eval(eval::Eval),
+    Durable(durable::Durable),
     Inspect(inspect::Inspect),
     Setup(setup::Setup),
     Serve(serve::Serve),
@@ -96,9 +99,10 @@ impl Cli {
             Command::Call(call) => call.watch.clone().over(call.run(&options, launcher)).await,
             Command::Map(map) => map.watch.clone().over(map.run(&options, launcher)).await,
             Command::Run(run) => run.watch.clone().over(run.run(&options, launcher)).await,
-            Command::Inspect(inspect) => inspect.run(options.config()?, launcher).await,
+            Command::Durable(durable) => durable.run(&options, launcher).await,
+            Command::Inspect(inspect) => inspect.run(options.config_without_state()?, launcher).await,
             Command::Eval(eval) => eval.watch.clone().over(eval.run(&options, launcher)).await,
-            Command::Setup(setup) => setup.run(options.config()?, launcher).await,
+            Command::Setup(setup) => setup.run(options.config_without_state()?, launcher).await,
             Command::Serve(serve) => serve.run(&options, launcher).await,
             Command::Tool(tool) => tool.run(&options, launcher).await,
             Command::Config => print(options.config()?.to_string()),

@@ -22,7 +22,7 @@ use crate::input::{Form, Input, Source, Stop};
 use crate::json::{self, Json};
 use crate::launcher::Launcher;
 use crate::options::Options;
-use crate::target::Target;
+use crate::target::{Key, Target};
 use crate::watch::Watch;
 
 /// Call a function once for each line or row of input, in parallel
@@ -41,6 +41,9 @@ pub struct Map {
     file: Option<PathBuf>,
 
     #[command(flatten)]
+    key: Key,
+
+    #[command(flatten)]
     form: Form,
 
     #[command(flatten)]
@@ -55,12 +58,15 @@ impl Map {
         let (file, size) = open(path).map_err(|why| Failure::file("read", name, &why))?;
         unbound_queues(&mut config);
         let deadline = options.deadline.unwrap_or(Duration::MAX);
-        let loaded = timeout(deadline, self.target.load(config, options, launcher)).await;
+        let loaded = timeout(deadline, self.target.load(&self.key, config, options, launcher)).await;
         let callee = loaded.map_err(|_| Failure::Late(deadline))??;
         let guest = &callee.guest;
         let function = guest
             .function(&self.target.function)
             .map_err(|why| Failure::Usage(why.message().to_owned()))?;
+        if !self.key.is_given() && guest.functions().iter().all(|it| it.name() != function.name()) {
+            return Err(Failure::Usage(format!("`{}` is a method of a durable worker: give `--key`", function.name())));
+        }
         let progress = progress_bar(size);
 
         let source = Source { file, path: path.map(Into::into), progress: progress.clone() };

@@ -8,6 +8,7 @@ use isolatch::config::{Dir, parse_duration, parse_size};
 use isolatch::{Config, Result};
 
 use crate::access::Access;
+use crate::failure::Failure;
 
 #[derive(Args)]
 #[command(next_help_heading = "Sandbox")]
@@ -52,6 +53,10 @@ pub struct Options {
     #[arg(long, global = true)]
     trap_missing_imports: bool,
 
+    /// Keep durable workers in this directory (durable.directory)
+    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub state: Option<PathBuf>,
+
     #[command(flatten)]
     pub access: Access,
 }
@@ -61,12 +66,21 @@ impl Options {
     pub fn local_only(&self) -> Option<&'static str> {
         let flags = [
             ("--dir", !self.dir.is_empty()),
+            ("--state", self.state.is_some()),
             ("--reuse", self.reuse.is_some()),
             ("--fuel", self.fuel.is_some()),
             ("--import", !self.import.is_empty()),
             ("--trap-missing-imports", self.trap_missing_imports),
         ];
         flags.into_iter().find_map(|(flag, is_given)| is_given.then_some(flag))
+    }
+
+    /// Fails unless durable workers have a place.
+    pub fn check_state(&self, config: &Config) -> Result<(), Failure> {
+        if config.durable.directory.is_none() && self.access.url().is_none() {
+            return Err(Failure::Usage("durable workers need `--state DIR` or `--connect URL`".to_owned()));
+        }
+        Ok(())
     }
 
     /// Has the config bind the imports of the guest in this file as `--import` says.
@@ -81,7 +95,14 @@ impl Options {
         self.config_over(Config::default())
     }
 
-    /// The same, from other defaults.
+    /// The same for a host that calls no durable worker, and so leaves their directory to another.
+    pub fn config_without_state(&self) -> Result<Config> {
+        let mut config = self.config()?;
+        config.durable.directory = None;
+        Ok(config)
+    }
+
+    /// The same as [`config`](Self::config), from other defaults.
     pub fn config_over(&self, mut config: Config) -> Result<Config> {
         if let Some(file) = &self.config {
             config = config.with_file(file)?;
@@ -90,6 +111,7 @@ impl Options {
         config.grants.trap_missing_imports |= self.trap_missing_imports;
         config.limits.timeout = self.timeout.unwrap_or(config.limits.timeout);
         config.limits.memory = self.memory.unwrap_or(config.limits.memory);
+        config.durable.directory = self.state.clone().or(config.durable.directory);
         config.pool.size = self.jobs.or(config.pool.size);
         config.pool.reuse = self.reuse.unwrap_or(config.pool.reuse);
         config.grants.dirs.extend_from_slice(&self.dir);

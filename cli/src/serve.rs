@@ -56,6 +56,10 @@ pub struct Serve {
     #[arg(long, value_name = "N", default_value_t = 1)]
     replicas: usize,
 
+    /// The broker has sync_interval: always, so durable workers are safe on fewer than 3 replicas
+    #[arg(long, conflicts_with = "socket")]
+    broker_syncs: bool,
+
     /// How long a node may be out of touch. The cluster's first member sets it for all [default: 10s]
     #[arg(long, value_name = "DURATION", value_parser = plainly(parse_duration))]
     grace: Option<Duration>,
@@ -90,6 +94,12 @@ impl Serve {
             return Err(Failure::Usage("`--deadline` is for a caller to decide".to_owned()));
         }
         let mut config = options.config_over(self.http.defaults())?;
+        if is_node && self.socket.is_none() {
+            if options.state.is_some() {
+                return Err(Failure::Usage("a cluster on NATS keeps durable workers there, and takes no `--state`".to_owned()));
+            }
+            config.durable.directory = None;
+        }
         self.guests.iter().for_each(|guest| options.bind_imports(&mut config, guest));
         let order = loading_order(&self.guests, &config);
         let is_named = self.name.is_some() || config.node.name != Config::default().node.name;
@@ -137,6 +147,7 @@ impl Serve {
             (Some(socket), None) => Cluster::join(host, socket).await?,
             (None, _) => {
                 let nats = options.access.nats(url)?.replicas(self.replicas);
+                let nats = if self.broker_syncs { nats.broker_syncs() } else { nats };
                 let broker = self.grace.into_iter().fold(nats, Nats::grace).connect().await?;
                 if is_named {
                     Cluster::join(host, broker).await?

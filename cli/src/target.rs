@@ -6,7 +6,8 @@ use std::sync::Arc;
 use clap::{Args, ValueHint};
 use futures::Stream;
 use isolatch::node::{GuestHandle, Map, Spawn};
-use isolatch::{Call, Config, DynamicArgs, Error, Guest, Source};
+use isolatch::unstable::RawHandle;
+use isolatch::{Call, Config, DynamicArgs, Error, Guest, Source, Worker};
 use isolatch_cluster::Cluster;
 
 use crate::access::Client;
@@ -33,29 +34,64 @@ pub struct Target {
     retry: Option<u32>,
 }
 
+/// The option by which a call goes to a durable worker.
+#[derive(Args)]
+pub struct Key {
+    /// Call the durable worker of this key. The function is then CLASS.METHOD
+    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    key: Option<String>,
+}
+
 /// A function that is ready to be called.
 pub struct Callee<'a> {
     /// The guest as it was loaded here, wherever it runs.
     pub guest: Guest,
+    /// That guest where it is to run, or else one of its durable workers.
     placed: GuestHandle,
+    /// The function's name, or the method's.
+    method: &'a str,
     /// The cluster whose nodes run it, unless it runs here.
     cluster: Option<Arc<Cluster>>,
     target: &'a Target,
     options: &'a Options,
 }
 
+impl Key {
+    pub fn is_given(&self) -> bool {
+        self.key.is_some()
+    }
+}
+
 impl Target {
     pub async fn load<'a>(
         &'a self,
+        Key { key }: &Key,
         config: Config,
         options: &'a Options,
         launcher: &Launcher,
     ) -> Result<Callee<'a>, Failure> {
-        if options.access.url().is_some() || self.on.is_some() {
-            return self.place(config, options, launcher).await;
+        let method = key.as_ref().map(|_| self.durable_method(&config, options)).transpose()?;
+        let mut callee = if options.access.url().is_some() || self.on.is_some() {
+            self.place(config, options, launcher).await?
+        } else {
+            let guest = load((&self.guest, (&self.guest).into()), config, options, launcher).await?;
+            Callee { placed: guest.clone().into(), method: &self.function, guest, cluster: None, target: self, options }
+        };
+        if let Some(((class, method), key)) = method.zip(key.as_ref()) {
+            let worker = callee.guest.durable_class(class).worker(key);
+            (callee.placed, callee.method) = (GuestHandle::from_object(worker.object().clone()), method);
         }
-        let guest = load((&self.guest, (&self.guest).into()), config, options, launcher).await?;
-        Ok(Callee { placed: guest.clone().into(), guest, cluster: None, target: self, options })
+        Ok(callee)
+    }
+
+    /// The class and the method that `--key` is given with.
+    fn durable_method(&self, config: &Config, options: &Options) -> Result<(&str, &str), Failure> {
+        options.check_state(config)?;
+        if self.on.is_some() {
+            return Err(Failure::Usage("the cluster chooses a key's node, so `--key` takes no `--on`".to_owned()));
+        }
+        let unsplit = || Failure::Usage("with `--key`, the function is CLASS.METHOD, as `isolatch inspect` lists it".to_owned());
+        self.function.split_once('.').ok_or_else(unsplit)
     }
 
     pub async fn place<'a>(
@@ -67,7 +103,7 @@ impl Target {
         let Client { host, cluster, .. } = connect(config, options, launcher).await?;
         let guest = host.load(&self.guest).await?;
         let placed = place(&cluster, &guest, self.on.as_deref());
-        Ok(Callee { guest, placed, cluster: Some(cluster), target: self, options })
+        Ok(Callee { guest, placed, method: &self.function, cluster: Some(cluster), target: self, options })
     }
 }
 
@@ -123,20 +159,27 @@ macro_rules! with_flags {
 
 impl Callee<'_> {
     pub fn call(&self, arguments: DynamicArgs) -> Call<Json> {
-        with_flags!(self, Call, self.placed.call(&self.target.function, arguments))
+        with_flags!(self, Call, self.placed.call(self.method, arguments))
     }
 
     pub fn spawn(&self, arguments: DynamicArgs) -> Spawn<Json> {
-        with_flags!(self, Spawn, self.placed.spawn(&self.target.function, arguments))
+        with_flags!(self, Spawn, self.placed.spawn(self.method, arguments))
+    }
+
+    /// Has the cluster keep so many workers under an anchor.
+    pub async fn keep(&self, count: usize, anchor: &str, arguments: DynamicArgs) -> Result<Vec<Worker>, Failure> {
+        let cluster = self.cluster.as_ref().expect("only a callee that was placed is kept");
+        Ok(cluster.keep(count, anchor, &self.guest, self.method, arguments).await?)
     }
 
     pub fn map<'a>(
         &self,
         inputs: impl Stream<Item = DynamicArgs> + Send + 'a,
     ) -> Result<Map<'a, Json>, Failure> {
-        let function = &self.target.function;
+        let function = self.method;
         let map = match &self.cluster {
             Some(cluster) => self.placed.map(function, inputs).concurrency(self.slots(cluster)?),
+            None if function != self.target.function => self.placed.map(function, inputs),
             None => self.guest.map(function, inputs),
         };
         Ok(with_flags!(self, Map, map))

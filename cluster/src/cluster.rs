@@ -1,20 +1,21 @@
 //! What an embedder holds of a cluster.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures::future::join_all;
-use isolatch::gateway::Gateway;
+use isolatch::gateway::{Gateway, Router};
 use isolatch::node::{GuestHandle, Store};
-use isolatch::unstable::{RawHandle, err};
-use isolatch::{Error, Guest, Handle, Host, Node, Result, Worker};
+use isolatch::unstable::{Payload, RawHandle, err};
+use isolatch::{Args, Error, Guest, Handle, Host, Node, Result, Worker};
 use serde::Serialize;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::alerts::{self, Alerts};
+use crate::durable::Kept;
 use crate::frame::Target;
 use crate::joining::{Joiner, Role, TIME_TO_LEAVE};
 use crate::membership::{Local, Membership, Proxy, Session, joined, not_joined};
@@ -94,6 +95,10 @@ impl Cluster {
         let joiner = Joiner::new(Local::new(host, transport), role, losses);
         let joined = joiner.enter(true).await?;
         let (opener, gateway) = (joiner.clone(), &joiner.local.gateway);
+        // The one node of a cluster that has no such store keeps the durable workers itself.
+        if !joiner.is_node() || joiner.local.transport.revision_store().is_some() {
+            gateway.durables().connect(Arc::downgrade(&joiner.durable.routing) as Weak<dyn Router>);
+        }
         let open_alerts = move || opener.clone().alerts();
         let tasks = [
             tokio::spawn(joiner.clone().maintain(joined, ready)),
@@ -169,6 +174,61 @@ impl Cluster {
         }))
     }
 
+    /// Makes a guest's code that of the [durable workers](Guest::durable) of its name. When this
+    /// returns, each one's next call reads its state with that code.
+    ///
+    /// The first code that is called under a name needs none of this, and [`Guest::replace`] does it
+    /// too. Nodes give code that was deployed the config's exceptions for its name.
+    ///
+    /// # Errors
+    ///
+    /// [`NotFound`](isolatch::ErrorKind::NotFound) if it has no durable class, and
+    /// [`Config`](isolatch::ErrorKind::Config) unless the cluster is on NATS.
+    pub async fn deploy(&self, guest: &Guest) -> Result<()> {
+        self.joiner.durable.deploy(&self.membership()?, guest).await
+    }
+
+    /// Has the cluster keep `count` workers that run a function under an anchor, through the loss of
+    /// any member, until that is [withdrawn](Self::withdraw). Gives the first of those workers.
+    ///
+    /// It replaces what was kept under that anchor. Nodes [supervise](Guest::supervise) the workers,
+    /// and never give up on one.
+    ///
+    /// # Errors
+    ///
+    /// That of a worker that cannot start, after which the cluster keeps what it did before.
+    /// [`Config`](isolatch::ErrorKind::Config) unless the cluster is on NATS.
+    pub async fn keep(
+        &self,
+        count: usize,
+        anchor: &str,
+        guest: &Guest,
+        function: &str,
+        args: impl Args,
+    ) -> Result<Vec<Worker>> {
+        let (anchor, work) = (Gateway::anchor_path(anchor)?, (guest, function, Payload::of_arguments(args)?));
+        self.joiner.durable.keep(&self.membership()?, anchor, count, work).await
+    }
+
+    /// Stops keeping workers under an anchor, and retires them. Gives whether any were kept.
+    ///
+    /// # Errors
+    ///
+    /// As for [`kept`](Self::kept).
+    pub async fn withdraw(&self, anchor: &str) -> Result<bool> {
+        self.joiner.durable.withdraw(&self.membership()?, Gateway::anchor_path(anchor)?).await
+    }
+
+    /// What the cluster [keeps](Self::keep), by anchor.
+    ///
+    /// # Errors
+    ///
+    /// [`Unreachable`](isolatch::ErrorKind::Unreachable) if the broker does not answer, and
+    /// [`Config`](isolatch::ErrorKind::Config) unless the cluster is on NATS.
+    pub async fn kept(&self) -> Result<Vec<Kept>> {
+        self.joiner.durable.kept(&self.membership()?).await
+    }
+
     /// Another node as its embedder sees it, for the guests that it has loaded by name. Workers
     /// and anchors need none of this: the host's own node reaches them all.
     ///
@@ -211,7 +271,8 @@ impl Cluster {
         self.joiner.clone().alerts().await
     }
 
-    /// Tells the other nodes to send no more work here. Calls and workers carry on.
+    /// Tells the other nodes to send no more work here. Calls and workers carry on, and each durable
+    /// worker moves at its next call.
     pub fn drain(&self) {
         if self.joiner.local.start_draining() {
             if self.joiner.is_node() {
@@ -236,6 +297,7 @@ impl Cluster {
             }
         };
         let _ = timeout(TIME_TO_LEAVE, delivered).await;
+        let _ = timeout(TIME_TO_LEAVE, self.joiner.durable.leave(&membership)).await;
         drop(self);
         let _ = timeout(TIME_TO_LEAVE, local.transport.forget(me)).await;
     }

@@ -3,11 +3,13 @@
 //! A member of the first release drops a frame that it does not know, and ignores a field. So the
 //! later frames go only to members that have announced the [`Ability`](crate::transport::Ability).
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use isolatch::gateway::{RemoteCaller, Token};
 use isolatch::node::Change;
 use isolatch::unstable::Signature;
+use isolatch::unstable::durable::Name;
 use isolatch::unstable::events::Interest;
 use isolatch::{Bytes, Error, Worker};
 use serde::{Deserialize, Serialize};
@@ -100,6 +102,8 @@ pub enum Target {
         name: String,
         hash: [u8; 32],
     },
+    /// A durable worker. With the hash of the caller's code, the receiver's guest must have that code.
+    Durable(Arc<Name>, Option<[u8; 32]>),
 }
 
 /// A payload: its CBOR, and its attachments.
@@ -121,6 +125,7 @@ pub enum Attached {
         transfer: u64,
     },
     Pinned(Worker, Token),
+    Durable(Name),
 }
 
 impl Frame {

@@ -7,15 +7,16 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use isolatch::node::Store;
 use isolatch::unstable::err;
-use isolatch::{Bytes, ErrorKind, Handle, Result, interface};
+use isolatch::{Bytes, ErrorKind, Handle, Result, Worker, interface};
 use tokio::sync::{OnceCell, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use crate::alerts::{Alerts, Loss};
 use crate::backoff;
+use crate::durable::DurableMember;
 use crate::frame::{Frame, Target};
 use crate::membership::{
-    CodeCache, Current, Local, Membership, Proxy, Session, joined, not_joined,
+    CodeCache, Current, DurableWorker, Local, Membership, Proxy, Session, joined, not_joined,
 };
 use crate::random::random;
 use crate::transport::{Ability, Member, Notice, VERSION};
@@ -50,6 +51,7 @@ pub struct Joiner {
     role: Role,
     code: Arc<CodeCache>,
     pub membership: Arc<Current>,
+    pub durable: DurableMember,
     stores: [OnceCell<Option<Handle<dyn Store>>>; 2],
     /// The losses that this node is to raise alerts for.
     losses: mpsc::Sender<Loss>,
@@ -57,8 +59,9 @@ pub struct Joiner {
 
 impl Joiner {
     pub fn new(local: Arc<Local>, role: Role, losses: mpsc::Sender<Loss>) -> Arc<Self> {
-        let (membership, stores) = Default::default();
+        let (membership, stores): (Arc<Current>, _) = Default::default();
         Arc::new(Self {
+            durable: DurableMember::new(membership.clone()),
             code: CodeCache::new(local.gateway.clone()),
             local,
             role,
@@ -103,7 +106,9 @@ impl Joiner {
         };
         let notices = transport.join(me.clone(), replace).await?;
         let service = Handle::<dyn MemberService>::new(Arc::downgrade(self)).into();
-        Ok((Membership::new(me, self.local.clone(), self.code.clone(), service), notices))
+        let routing = self.durable.routing.clone();
+        let durable: DurableWorker = Box::new(move |membership, name, hash| routing.clone().worker(membership, name, hash));
+        Ok((Membership::new(me, self.local.clone(), self.code.clone(), service, durable), notices))
     }
 
     /// Stays in the cluster until it is dropped. `ready` is told when it first knows the nodes.
@@ -116,6 +121,7 @@ impl Joiner {
                 biased;
                 () = self.follow(&membership, notices, ready.take()) => {}
                 () = membership.monitor() => {}
+                () = self.durable.maintain(&membership) => {}
             }
             drop(closing);
             tracing::warn!("out of the cluster: this host's workers stop, and it joins again");
@@ -262,6 +268,7 @@ impl Drop for Closing<'_> {
 trait MemberService {
     async fn code(&self, hash: [u8; 32], offset: usize, most: usize) -> Result<Bytes>;
     async fn store(&self, name: String) -> Result<Handle<dyn Store>>;
+    async fn follow(&self, anchor: String) -> Result<Vec<Worker>>;
 }
 
 impl MemberService for Weak<Joiner> {
@@ -273,5 +280,10 @@ impl MemberService for Weak<Joiner> {
         let missing = || err!(NotFound, "the node has no such store");
         let index = STORES.iter().position(|&known| known == name).ok_or_else(missing)?;
         self.upgrade().ok_or_else(not_joined)?.own_store(index).await?.ok_or_else(missing)
+    }
+
+    async fn follow(&self, anchor: String) -> Result<Vec<Worker>> {
+        let joiner = self.upgrade().ok_or_else(not_joined)?;
+        joiner.durable.follow(&joined(&joiner.membership)?, &anchor).await
     }
 }

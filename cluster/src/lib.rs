@@ -24,6 +24,7 @@
 mod alerts;
 mod backoff;
 mod cluster;
+mod durable;
 mod frame;
 mod joining;
 mod membership;
@@ -38,6 +39,7 @@ pub mod transport;
 
 pub use alerts::{Alert, Alerts};
 pub use cluster::{Cluster, NodeInfo};
+pub use durable::Kept;
 pub use store::open_directory;
 pub use transport::Transport;
 #[cfg(feature = "nats")]

@@ -1,6 +1,6 @@
 //! Runs a guest's calls side by side, inside one export call and on top of wstd's reactor.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -16,6 +16,7 @@ use isolatch_core::unstable::{
 use wstd::runtime::{AsyncPollable, WaitFor};
 
 use crate::current::{CALL, LOOP};
+use crate::durable::class::Class;
 use crate::function::{Body, Function};
 use crate::reactor::CurrentReactor;
 use crate::timers::{self, Alarm, Timer};
@@ -31,10 +32,12 @@ thread_local! {
     static SPAWNED: RefCell<Vec<BoxFuture<()>>> = const { RefCell::new(Vec::new()) };
     /// The host's calls that are under way.
     static SERVING: RefCell<BTreeMap<u64, AbortHandle>> = const { RefCell::new(BTreeMap::new()) };
+    static CLASSES: Cell<&'static [Class]> = const { Cell::new(&[]) };
 }
 
-/// Makes this the executor of circuits.
-pub fn install() {
+/// Makes this the executor of circuits, and of these classes' methods.
+pub fn install(classes: &'static [Class]) {
+    CLASSES.set(classes);
     #[cfg(target_family = "wasm")]
     {
         use isolatch_core::unstable::contract::{Runtime, install, install_host};
@@ -130,7 +133,11 @@ fn call_function(functions: &[Function], call: wit::FunctionCall) -> (u64, Reply
     let wit::FunctionCall { id, function, arguments, listening } = call;
     begin(id, listening);
     let arguments = Reader::new(arguments.into());
-    match functions[function as usize].body {
+    let Some(Function { body, .. }) = functions.get(function as usize) else {
+        let method = function as usize - functions.len();
+        return (id, Reply::Later(Class::call_among(CLASSES.get(), method, arguments)));
+    };
+    match *body {
         Body::Sync(body) => (id, Reply::Ready(as_call(id, || body(arguments)))),
         Body::Async(body) => (id, Reply::Later(body(arguments))),
     }

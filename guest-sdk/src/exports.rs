@@ -5,6 +5,7 @@ use std::sync::Once;
 
 use isolatch_core::unstable::contract::RESTORED;
 
+use crate::durable::class::Class;
 use crate::function::{Body, Function};
 use crate::wire::bindings::exports::isolatch::guest::isolate;
 use crate::wire::{host, wit};
@@ -18,6 +19,9 @@ use crate::{current, executor};
 /// With the host's `pool.snapshot`, it runs only once in all, and each instance starts from a copy of
 /// the state that it left, random seeds included. `restored = name` comes next, if at all. That
 /// function is like the init function, but runs in each such copy, where it can make new seeds.
+///
+/// `durable = [Type as dyn Interface, ..]` comes before the functions too. Each type is the state of
+/// [durable workers](crate::durable), and implements the interface, `Default` and serde's traits.
 ///
 /// ```
 /// use isolatch_guest::{export, function};
@@ -40,25 +44,39 @@ use crate::{current, executor};
 /// ```
 #[macro_export]
 macro_rules! export {
-    (init = $init:path, restored = $restored:path $(, $function:path)* $(,)?) => {
-        $crate::export!(@table true, true; $init, $($function,)* $restored);
+    (@options [] $restored:tt $durable:tt init = $init:path $(, $($rest:tt)*)?) => {
+        $crate::export!(@options [$init] $restored $durable $($($rest)*)?);
     };
-    (init = $init:path $(, $function:path)* $(,)?) => {
-        $crate::export!(@table true, false; $init $(, $function)*);
+    (@options $init:tt [] $durable:tt restored = $restored:path $(, $($rest:tt)*)?) => {
+        $crate::export!(@options $init [$restored] $durable $($($rest)*)?);
     };
-    (restored = $restored:path $(, $function:path)* $(,)?) => {
-        $crate::export!(@table false, true; $($function,)* $restored);
+    (@options $init:tt $restored:tt [] durable = $durable:tt $(, $($rest:tt)*)?) => {
+        $crate::export!(@options $init $restored $durable $($($rest)*)?);
     };
-    (@table $has_init:literal, $has_restored:literal; $($function:path),*) => {
+    (
+        @options [$($init:path)?] [$($restored:path)?] [$($state:ty as $interface:ty),* $(,)?]
+        $($function:path),* $(,)?
+    ) => {
         const _: () = {
             #[allow(dead_code)]
             struct Functions;
 
             impl $crate::__private::Table for Functions {
-                const HAS_INIT: bool = $has_init;
-                const HAS_RESTORED: bool = $has_restored;
-                const FUNCTIONS: &[$crate::__private::Function] =
-                    &[$(<$function as $crate::__private::Exported>::FUNCTION),*];
+                const HAS_INIT: bool = !stringify!($($init)?).is_empty();
+                const HAS_RESTORED: bool = !stringify!($($restored)?).is_empty();
+                const FUNCTIONS: &[$crate::__private::Function] = &[
+                    $(<$init as $crate::__private::Exported>::FUNCTION,)?
+                    $(<$function as $crate::__private::Exported>::FUNCTION,)*
+                    $(<$restored as $crate::__private::Exported>::FUNCTION,)?
+                ];
+                const CLASSES: &[$crate::__private::Class] = &[$($crate::__private::Class {
+                    name: <$interface as $crate::Interface>::NAME,
+                    methods: <$interface as $crate::Interface>::METHODS,
+                    call: |index, arguments| {
+                        let hooks = $crate::__private::durable_hooks!($state);
+                        $crate::__private::call_durable::<$state, $interface>(hooks, index, arguments)
+                    },
+                }),*];
             }
 
             #[cfg(target_family = "wasm")]
@@ -67,8 +85,14 @@ macro_rules! export {
             );
         };
     };
-    ($($function:path),* $(,)?) => {
-        $crate::export!(@table false, false; $($function),*);
+    (@options $($rest:tt)*) => {
+        compile_error!(
+            "`export!` takes `init = name`, `restored = name` and `durable = [Type as dyn Interface]` \
+             first, and then the names of functions"
+        );
+    };
+    ($($all:tt)*) => {
+        $crate::export!(@options [] [] [] $($all)*);
     };
 }
 
@@ -80,6 +104,8 @@ pub trait Table {
     const HAS_RESTORED: bool;
     /// The functions.
     const FUNCTIONS: &[Function];
+    /// The durable types, whose methods are numbered after the functions.
+    const CLASSES: &[Class];
 }
 
 impl<T: Table> isolate::Guest for T {
@@ -93,6 +119,12 @@ impl<T: Table> isolate::Guest for T {
         if let Some(restored) = functions.last_mut().filter(|_| T::HAS_RESTORED) {
             RESTORED.clone_into(&mut restored.signature.name);
         }
+        let methods = T::CLASSES.iter().flat_map(Class::signatures);
+        functions.extend(methods.map(|method| wit::Function {
+            signature: method.into(),
+            docs: String::new(),
+            waits: true,
+        }));
         wit::Manifest { functions, init: T::HAS_INIT.then_some(0) }
     }
 
@@ -100,7 +132,7 @@ impl<T: Table> isolate::Guest for T {
         static SET_UP: Once = Once::new();
         SET_UP.call_once(|| {
             std::panic::set_hook(Box::new(report_panic));
-            executor::install();
+            executor::install(T::CLASSES);
         });
         executor::run(T::FUNCTIONS, entry)
     }

@@ -21,6 +21,7 @@
 #![cfg_attr(not(target_family = "wasm"), allow(dead_code))]
 
 mod current;
+pub mod durable;
 mod events;
 mod executor;
 mod exports;
@@ -63,6 +64,9 @@ pub fn exit() -> ! {
 pub mod __private {
     pub use isolatch_core::__private::*;
 
+    pub use crate::durable::class::{Class, call as call_durable};
+    pub use crate::durable::hooks::*;
+    pub use crate::durable_hooks;
     pub use crate::exports::Table;
     pub use crate::function::{Body, Exported, Function};
     pub use crate::function_outcome as outcome;

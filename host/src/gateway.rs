@@ -6,11 +6,13 @@
 
 // It may use `guest` and the folders before that.
 
+use std::any::Any;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
 use isolatch_core::node::Change;
+use isolatch_core::unstable::durable::Name;
 use isolatch_core::unstable::{self, Context, RawHandle};
 use isolatch_core::{Handle, Result, Worker};
 use serde::{Deserialize, Serialize};
@@ -18,6 +20,9 @@ use tokio::sync::broadcast;
 
 use crate::compile::Source;
 pub use crate::compile::Wasm;
+pub use crate::durable::storage::{ALARMS_AT_ONCE, Commit, Claim, Claimed, Storage, Usage};
+pub use crate::durable::{DurableGuest, Durables, Naming, RELEASE, Router, locate};
+use crate::durable::DurableHandle;
 use crate::guest::{Guest, LoadedGuest};
 use crate::host::Host;
 use crate::instance::{Caller, MethodQueue};
@@ -75,7 +80,7 @@ impl Gateway {
 
     /// How many calls run or wait, and how many workers there are.
     pub fn load(&self) -> (usize, usize) {
-        (self.0.pool().load(), self.0.node_state().registry.count())
+        (self.0.pool().load(), self.0.node_state().registry.count() + self.durables().count())
     }
 
     /// Makes callers here of one other host's. They share the threads for host objects' methods.
@@ -134,13 +139,55 @@ impl Gateway {
 
     /// Loads code from another host. Its name is its sender's choice, so that earns it no exceptions.
     pub async fn load_remote(&self, name: &str, wasm: Bytes) -> Result<Handle> {
+        self.load_sent(Naming::Sender, name, wasm).await.map(|guest| Self::handle_to(&guest))
+    }
+
+    /// The same, as a guest whose name is from elsewhere.
+    pub async fn load_sent(&self, naming: Naming, name: &str, wasm: Bytes) -> Result<Guest> {
         let code = self.0.compile(Source::from(wasm).named(name), Vec::new(), None).await?;
-        Ok(Handle::from_object(LoadedGuest::new(&self.0, code, false).await?))
+        Ok(Guest::new(&self.0, LoadedGuest::new(&self.0, code, naming).await?))
+    }
+
+    /// Loads code that has been deployed under a name, with the exceptions for that name.
+    pub async fn load_deployed(&self, name: &str, wasm: Bytes) -> Result<Guest> {
+        self.0.load_named(Source::from(wasm).named(name), &[], Naming::Cluster).await
+    }
+
+    /// The embedder's guest of this name, if it has this very code.
+    pub fn own_guest(&self, name: &str, hash: [u8; 32]) -> Option<Guest> {
+        let object: Arc<dyn Any + Send + Sync> = self.0.node_state().guest(name)?.upgrade()?;
+        let loaded = object.downcast::<LoadedGuest>().ok()?;
+        (loaded.version().code.wasm.hash == hash).then(|| Guest::new(&self.0, loaded))
+    }
+
+    /// The host's durable workers.
+    pub fn durables(&self) -> &Arc<Durables> {
+        &self.0.node_state().durables
+    }
+
+    /// A guest as the code of those.
+    pub fn durable_guest(guest: &Guest) -> Arc<DurableGuest> {
+        guest.loaded().durable.clone()
+    }
+
+    /// A handle to one of them.
+    pub fn durable(&self, name: Name) -> Handle {
+        DurableHandle::to(self.durables(), name)
+    }
+
+    /// The name of the one that a handle is to.
+    pub fn durable_name(handle: &Handle) -> Option<&Name> {
+        DurableHandle::name_of(handle)
     }
 
     /// What another host has yet to hear of this host's own anchors under these paths.
     pub fn anchor_news(&self, feed: &mut Feed, roots: &[String]) -> News {
         feed.catch_up(&self.0.node_state().anchors, self.address(), roots)
+    }
+
+    /// Checks an anchor's path, and gives it without a slash at its end.
+    pub fn anchor_path(path: &str) -> Result<&str> {
+        crate::node::path::parse(path)
     }
 
     /// The paths that are watched here, or were a moment ago.

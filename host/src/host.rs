@@ -57,7 +57,7 @@ impl Host {
     /// # Errors
     ///
     /// [`Config`](crate::ErrorKind::Config) for a senseless setting, a granted directory that cannot be
-    /// opened, or a cache directory that others can write to.
+    /// opened, a cache directory that others can write to, or a `durable.directory` that is in use.
     pub fn new(config: Config) -> Result<Self> {
         config.check()?;
         let names = config.guests.keys().map(|name| Some(name.as_str())).chain([None]);
@@ -99,10 +99,13 @@ impl Host {
 
     /// Refuses new calls, lets running and queued ones finish for up to `grace`, and cancels the
     /// rest. Workers are killed once they have answered their calls, or the time is up. When it
-    /// returns, no guest is running.
+    /// returns, no guest is running, and `durable.directory` is free.
     pub async fn shutdown(&self, grace: Duration) {
         let start = Instant::now();
-        self.0.pool.shutdown(grace).await;
+        self.0.pool.close();
+        self.0.node_state.durables.drain(grace).await;
+        self.0.pool.shutdown(grace.saturating_sub(start.elapsed())).await;
+        self.0.node_state.durables.committed().await;
         self.0.node_state.shutdown(grace.saturating_sub(start.elapsed())).await;
     }
 
@@ -121,7 +124,9 @@ impl Host {
         bindings: Vec<Binding>,
         name: Option<&str>,
     ) -> Result<Code> {
-        let policy = Policy { guest: source.name().into(), ..self.0.config.policy(name) };
+        // What a name may save is the same, whoever sends its code.
+        let durable = self.0.config.durable_for(source.name());
+        let policy = Policy { guest: source.name().into(), durable, ..self.0.config.policy(name) };
         // Names that other nodes choose would make labels without end.
         let meters = Meters::register(name.unwrap_or("(remote)"));
         let environment = GuestState::while_loading(&self.0.node_state, &policy);
@@ -150,6 +155,7 @@ impl Host {
         let script = self.compile(source.clone(), Vec::new(), Some(source.name())).await?;
         Ok(Inspection {
             functions: script.functions.offered().cloned().collect(),
+            durable_methods: script.functions.durable_methods().cloned().collect(),
             imports: Vec::new(),
         })
     }

@@ -21,11 +21,15 @@
 //! So is a Python or JavaScript file, once its language has been [set up](Host::setup). An
 //! [`Interpreter`] evaluates snippets of either.
 //!
+//! A [durable worker](Guest::durable) is found by its key, and its state outlasts the process. The
+//! cargo feature `durable` lets a host keep those in a directory.
+//!
 //! The cargo feature `http` lets guests make and serve requests with `wasi:http`. With `preview1`,
 //! modules for WASI preview 1 load as they are.
 
 mod compile;
 pub mod config;
+mod durable;
 pub mod gateway;
 mod guest;
 mod host;

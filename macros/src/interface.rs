@@ -2,6 +2,7 @@
 
 use proc_macro2::{Span, TokenStream};
 use quote::{format_ident, quote, quote_spanned};
+use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{
     Error, FnArg, Ident, ItemTrait, Result, ReturnType, TraitItem, TraitItemFn, Type, parse_quote,
@@ -71,11 +72,13 @@ fn generate(facade: &TokenStream, mut definition: ItemTrait) -> Result<TokenStre
         method.sig.generics.where_clause = Some(parse_quote!(where Self: Sized));
     }
 
+    let text = name.unraw().to_string();
     Ok(quote! {
         #definition
 
         impl #facade::Interface for dyn #name {
             const METHODS: &'static [#private::Signature] = &[#(#signatures),*];
+            const NAME: &'static str = #text;
         }
 
         // A `Call` borrows nothing, so a gate can load it.

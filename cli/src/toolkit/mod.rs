@@ -3,6 +3,7 @@
 mod alerts;
 mod choice;
 mod format;
+mod kept;
 mod kill;
 mod logs;
 mod ls;
@@ -25,6 +26,8 @@ use crate::options::Options;
 #[derive(Subcommand)]
 pub enum Tool {
     Spawn(spawn::Spawn),
+    Kept(kept::Kept),
+    Withdraw(kept::Withdraw),
     Nodes(nodes::Nodes),
     Ls(ls::Ls),
     Top(top::Top),
@@ -49,6 +52,8 @@ impl Tool {
         });
         match self {
             Self::Spawn(spawn) => spawn.run(options, launcher).await,
+            Self::Kept(kept) => kept.run(client.await?).await,
+            Self::Withdraw(withdraw) => withdraw.run(client.await?).await,
             Self::Nodes(nodes) => nodes.run(client.await?).await,
             Self::Ls(ls) => ls.run(client.await?).await,
             Self::Top(top) => top.run(client.await?).await,

@@ -20,7 +20,7 @@ pub struct Local {
     pub meters: Arc<Meters>,
     /// Notified when a peer comes or goes, or answers a ping or a listing.
     pub changed: Arc<Notify>,
-    /// The calls to guests that other members have placed here, until each has been answered.
+    /// The calls to guests and durable workers that other members have placed here, until each has been answered.
     pub placed_calls: TaskTracker,
     is_draining: AtomicBool,
 }

@@ -14,8 +14,9 @@ use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use isolatch::gateway::{Peers, Token};
+use isolatch::unstable::durable::Name;
 use isolatch::unstable::{BoxFuture, new, register};
-use isolatch::{Handle, Worker};
+use isolatch::{Handle, Result, Worker};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -37,6 +38,7 @@ pub struct Membership {
     pub code: Arc<CodeCache>,
     /// What other members ask of this one.
     pub service: Handle,
+    pub durable_worker: DurableWorker,
     pub transfers: Transfers,
     /// Nodes whose loss was left to another to report, and when.
     pub unreported: Mutex<Vec<(Member, Instant)>>,
@@ -44,9 +46,14 @@ pub struct Membership {
     dead: Mutex<VecDeque<u64>>,
     /// Whether anchors have been listed here, and so may be watched from that listing's revision.
     has_listed: AtomicBool,
+    has_ended: AtomicBool,
     /// The nodes that were there when this membership ended, none of which can be asked any more.
     out_of_reach: Mutex<Vec<Member>>,
 }
+
+/// Gives the object that serves a peer's call to a [`Target::Durable`].
+pub type DurableWorker =
+    Box<dyn Fn(&Arc<Membership>, Arc<Name>, Option<[u8; 32]>) -> Result<Handle> + Send + Sync>;
 
 struct Peer {
     session: Arc<Session>,
@@ -56,18 +63,20 @@ struct Peer {
 }
 
 impl Membership {
-    pub fn new(me: Member, local: Arc<Local>, code: Arc<CodeCache>, service: Handle) -> Arc<Self> {
-        let (transfers, unreported, peers, dead, has_listed, out_of_reach) = Default::default();
+    pub fn new(me: Member, local: Arc<Local>, code: Arc<CodeCache>, service: Handle, durable_worker: DurableWorker) -> Arc<Self> {
+        let (transfers, unreported, peers, dead, has_listed, has_ended, out_of_reach) = Default::default();
         let membership = Arc::new(Self {
             me,
             local,
             code,
             service,
+            durable_worker,
             transfers,
             unreported,
             peers,
             dead,
             has_listed,
+            has_ended,
             out_of_reach,
         });
         membership.local.gateway.connect(Arc::downgrade(&membership) as Weak<dyn Peers>);
@@ -164,7 +173,12 @@ impl Membership {
         }
     }
 
+    pub fn has_ended(&self) -> bool {
+        self.has_ended.load(Ordering::SeqCst)
+    }
+
     pub fn close(&self) {
+        self.has_ended.store(true, Ordering::SeqCst);
         self.out_of_reach.lock().extend(self.nodes().map(|node| node.peer.clone()));
         self.sessions().iter().for_each(|session| drop(self.remove_peer(session.peer.id)));
     }

@@ -13,8 +13,6 @@ use isolatch::{Error, Result};
 use crate::membership::{Current, LATE, Membership, Session, joined, not_joined};
 use crate::pipe::Load;
 
-/// A packet this shortly before a call counts as an answer, so a run of calls needs no pings.
-const JUST_BEFORE: Duration = Duration::from_millis(1);
 /// A node's calls are known from its latest packet. After this long it is taken to have none, and
 /// so is pinged, which brings fresh news.
 const FRESH: Duration = Duration::from_secs(2);
@@ -55,7 +53,7 @@ impl Choice<'_> {
             let (changed, mut pause) = (membership.local.changed.notified(), LATE);
             match self.best(&membership, sampled) {
                 Ok(None) => return Ok(None),
-                Ok(Some(node)) if node.heard().is_some_and(|(_, at)| at + JUST_BEFORE >= start) => {
+                Ok(Some(node)) if node.has_answered_since(start) => {
                     return Ok(Some(node));
                 }
                 Ok(Some(node)) if !node.is_contacted() => {

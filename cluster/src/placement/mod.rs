@@ -138,4 +138,9 @@ impl Object for Placed {
     fn locate(&self, error: Error, method: &str) -> Error {
         self.guest.object().locate(error, method)
     }
+
+    /// The cluster chooses where those wake.
+    fn durable(&self, class: &str, key: &str) -> Option<Handle> {
+        self.guest.object().durable(class, key)
+    }
 }

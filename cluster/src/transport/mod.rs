@@ -2,9 +2,11 @@
 
 #[cfg(feature = "nats")]
 pub(crate) mod nats;
+mod revisions;
 #[cfg(feature = "unix")]
 pub(crate) mod unix;
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures::future::BoxFuture;
@@ -12,6 +14,9 @@ use futures::stream::BoxStream;
 use isolatch::node::Store;
 use isolatch::{Bytes, Handle, Result, Worker};
 use serde::{Deserialize, Serialize};
+
+#[doc(hidden)]
+pub use self::revisions::RevisionStore;
 
 /// That of the packets and frames. Members of two versions do not talk to each other.
 pub(crate) const VERSION: u8 = 1;
@@ -53,6 +58,12 @@ pub trait Transport: Send + Sync + 'static {
     fn is_connected(&self) -> bool {
         true
     }
+
+    /// Where the cluster keeps its durable workers. With `None`, its one node keeps them.
+    #[doc(hidden)]
+    fn revision_store(&self) -> Option<Arc<dyn RevisionStore>> {
+        None
+    }
 }
 
 impl<T: Transport + ?Sized> Transport for Box<T> {
@@ -82,6 +93,10 @@ impl<T: Transport + ?Sized> Transport for Box<T> {
 
     fn is_connected(&self) -> bool {
         T::is_connected(self)
+    }
+
+    fn revision_store(&self) -> Option<Arc<dyn RevisionStore>> {
+        T::revision_store(self)
     }
 }
 
@@ -117,10 +132,12 @@ pub(crate) enum Ability {
     Watch,
     /// It follows a change of the grace period.
     Settings,
+    /// It knows durable workers, as targets and as handles, and keeps workers under an anchor.
+    Durable,
 }
 
 impl Ability {
-    pub const ALL: [Self; 4] = [Self::Ping, Self::Decline, Self::Watch, Self::Settings];
+    pub const ALL: [Self; 5] = [Self::Ping, Self::Decline, Self::Watch, Self::Settings, Self::Durable];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -128,6 +145,7 @@ impl Ability {
             Self::Decline => "decline",
             Self::Watch => "watch",
             Self::Settings => "settings",
+            Self::Durable => "durable",
         }
     }
 }

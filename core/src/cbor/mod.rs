@@ -127,6 +127,21 @@ pub fn has_reference_in_key(input: &[u8]) -> bool {
     search(&mut Cursor::new(input), false).unwrap_or(false)
 }
 
+/// Whether each reference in some items is to one of the first `count` attachments.
+pub fn refers_within(input: &[u8], count: usize) -> bool {
+    let mut walk = Walk::new(input);
+    loop {
+        let mut rest = walk.rest();
+        let is_reference = Decoder::from(&mut { rest }).pull().ok() == Some(Header::Tag(REFERENCE_TAG));
+        if is_reference && decode_reference(&mut rest).is_none_or(|index| index >= count) {
+            return false;
+        }
+        if walk.next().is_none() {
+            return walk.rest().is_empty();
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

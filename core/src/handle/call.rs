@@ -11,7 +11,7 @@ use sync_wrapper::SyncWrapper;
 use super::attempts::{with_deadline, with_retries};
 use super::context::method_caller;
 use super::order::Order;
-use super::{CallLimits, Method, Object, Payload, RawHandle, Reply, Request};
+use super::{CallLimits, IDEMPOTENT, Method, Object, Payload, RawHandle, Reply, Request};
 use crate::observe::{Audience, Observer, ScopeKind, follow};
 use crate::scope::Parent;
 use crate::send::BoxFuture;
@@ -116,6 +116,19 @@ impl<R> Call<R> {
     #[doc(alias = "idempotent")]
     pub fn retry(mut self, times: u32) -> Self {
         self.object = with_retries(&self.object, times);
+        self
+    }
+
+    /// Has a durable worker save this call's result under a key of the caller's choice. A later call
+    /// with that key gets the same result and changes nothing, so it is safe to [`retry`](Self::retry).
+    ///
+    /// A call to anything but a durable worker then fails as [`NotFound`](crate::ErrorKind::NotFound).
+    pub fn idempotency_key(mut self, key: &str) -> Self {
+        if let State::Unsent(Unsent { arguments, .. }) = self.state.get_mut() {
+            let own = std::mem::replace(arguments, Ok(Payload::default()));
+            *arguments = own.and_then(|own| own.after((key, &self.method.name)));
+            self.method = self.method.renamed(IDEMPOTENT);
+        }
         self
     }
 

@@ -16,6 +16,8 @@ use crate::{Error, ErrorKind, Result, err};
 pub trait Interface: 'static {
     #[doc(hidden)]
     const METHODS: &'static [Signature];
+    #[doc(hidden)]
+    const NAME: &'static str = "";
 }
 
 /// Implemented by `#[interface]` for `dyn Trait`, for each `T` that implements the trait.

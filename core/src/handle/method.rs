@@ -13,6 +13,9 @@ pub const METHODS: &str = "$methods";
 pub const SPAWN: &str = "$spawn";
 /// The method by which a component without the SDK gives a handle to the isolate that it runs in.
 pub const ISOLATE: &str = "$isolate";
+/// The method by which a durable worker takes a call with an idempotency key. Its arguments are a pair
+/// of that key and the name of the method that is meant, and then that method's own.
+pub const IDEMPOTENT: &str = "$idempotency-key";
 
 /// Which method is meant.
 #[derive(Clone)]
@@ -21,6 +24,15 @@ pub struct Method {
     pub name: Cow<'static, str>,
     /// The signature that a typed caller expects.
     pub expected: Option<Signature>,
+}
+
+impl Method {
+    /// Another method, for which the caller expects the same types. One method can so carry another.
+    pub fn renamed(&self, name: impl Into<Cow<'static, str>>) -> Self {
+        let name = name.into();
+        let expected = self.expected.clone().map(|it| Signature { name: name.clone(), ..it });
+        Self { name, expected }
+    }
 }
 
 impl<N: Into<Cow<'static, str>>> From<N> for Method {

@@ -5,6 +5,7 @@
 pub(crate) mod attempts;
 mod call;
 mod context;
+pub mod durable;
 mod interface;
 mod local;
 mod map;
@@ -21,7 +22,7 @@ pub use call::{Call, call, start_call};
 pub use context::{Caller, Context, on_behalf_of};
 pub use interface::{Interface, Serve, Untyped};
 pub use map::{Backlog, Counted, Inputs, IteratorOrStream, Map, map};
-pub use method::{ISOLATE, METHODS, Method, SPAWN, Signature};
+pub use method::{IDEMPOTENT, ISOLATE, METHODS, Method, SPAWN, Signature};
 pub use object::{CallLimits, Object, RawHandle, Reply, Request};
 use payload::transit;
 pub use payload::{Args, Attachment, DynamicArgs, Payload, Reader};

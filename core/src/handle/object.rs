@@ -31,6 +31,11 @@ pub trait Object: Any + MaybeSend + MaybeSync {
     fn fork(&self) -> Option<Handle> {
         None
     }
+
+    /// A handle to one of its durable workers, if it is a guest that can make one without a call.
+    fn durable(&self, _class: &str, _key: &str) -> Option<Handle> {
+        None
+    }
 }
 
 /// Something that refers to an [`Object`]: a `Handle`, a `GuestHandle` or a `Node`.

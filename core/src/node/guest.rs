@@ -8,9 +8,9 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Inputs, IteratorOrStream, Map, current};
+use super::{DurableClass, Inputs, IteratorOrStream, Map, current};
 use crate::handle::attempts::{with_deadline, with_retries};
-use crate::handle::{ISOLATE, Interface, Object, Payload, RawHandle, Reader, SPAWN, call, map};
+use crate::handle::{ISOLATE, Interface, Object, Payload, RawHandle, Reader, SPAWN, call, durable, map};
 use crate::{Args, Call, Handle, Result, Worker};
 
 /// How many calls a [`Map`] makes at once, where the size of the pool is not known.
@@ -61,6 +61,19 @@ impl GuestHandle {
     /// the guest's functions, which then share that isolate's state and resources.
     pub fn isolate(&self) -> Call<Handle> {
         self.call(ISOLATE, ())
+    }
+
+    /// A handle to the guest's durable worker of this interface and key.
+    ///
+    /// Its first call starts the worker, from its saved state or else new. The handle keeps nothing
+    /// awake, and stays good for as long as the state is kept.
+    pub fn durable<I: Interface + ?Sized>(&self, key: &str) -> Handle<I> {
+        Handle::from_object(durable::handle(self, I::NAME, key).object().clone())
+    }
+
+    /// The guest's durable workers of the class of this name.
+    pub fn durable_class(&self, class: &str) -> DurableClass {
+        DurableClass { guest: self.0.clone(), class: class.to_owned() }
     }
 
     /// A typed client for the guest's functions.

@@ -7,6 +7,7 @@ mod acid;
 mod anchors;
 pub(crate) mod channel;
 pub(crate) mod current;
+mod durable;
 mod guest;
 mod store;
 mod worker;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 pub use acid::{Acid, Activity, Printed, Stack, WorkerStats};
 pub use anchors::{Anchored, Change, Changes, Listing};
 pub use channel::{Receiver, Sender};
+pub use durable::DurableClass;
 pub use guest::{GuestHandle, Spawn};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -76,6 +78,11 @@ impl Node {
         self.0.call("guest", (name,))
     }
 
+    /// The durable workers of the guest of this name, which need not be loaded here.
+    pub fn durable_class(&self, guest: &str, class: &str) -> Call<DurableClass> {
+        self.0.call("durable_class", (guest, class))
+    }
+
     /// Offers an object at the caller's address under `name`, for as long as the caller lives.
     ///
     /// # Errors
@@ -105,7 +112,8 @@ impl Node {
     ///
     /// # Errors
     ///
-    /// [`Mismatch`](crate::ErrorKind::Mismatch) if it holds a handle that is not permanent.
+    /// [`Mismatch`](crate::ErrorKind::Mismatch) if it holds a handle that is neither permanent nor
+    /// a durable worker's.
     pub fn export(&self, value: impl Serialize) -> Call<Bytes> {
         self.0.call("export", (value,))
     }

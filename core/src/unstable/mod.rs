@@ -9,9 +9,10 @@ pub mod contract;
 pub mod new;
 
 pub use crate::error::{Details, MAX_NAME, RawError, log_unreceived};
+pub use crate::handle::durable;
 pub use crate::handle::payload::with_value;
 pub use crate::handle::{
-    Attachment, Backlog, CallLimits, Caller, Context, Counted, ISOLATE, METHODS, Method, Object,
+    Attachment, Backlog, CallLimits, Caller, Context, Counted, IDEMPOTENT, ISOLATE, METHODS, Method, Object,
     Payload, RawHandle, Reader, Reply, Request, SPAWN, Signature, call, map, on_behalf_of,
     start_call,
 };

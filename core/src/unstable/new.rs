@@ -21,6 +21,10 @@ pub fn anchored(path: String, worker: Worker, guest: String) -> Anchored {
     Anchored { path, worker, guest }
 }
 
+pub fn durable_class(guest: crate::Handle, class: String) -> crate::node::DurableClass {
+    crate::node::DurableClass { guest, class }
+}
+
 pub fn origin(node: String, worker: Worker) -> Origin {
     Origin { node, worker }
 }

@@ -3,7 +3,7 @@
 use wasmtime::component::Component;
 
 const PACKAGE: &str = "isolatch:guest/";
-const VERSION: &str = "1.0.0";
+const VERSION: &str = "1.0.1";
 
 pub fn imports(component: &Component) -> Vec<String> {
     let ty = component.component_type();

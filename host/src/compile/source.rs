@@ -23,6 +23,8 @@ pub struct Source {
     origin: Origin,
     imports: Imports,
     is_program: bool,
+    /// Whether `name` is its file's or was given, and so is not what all such sources are called.
+    has_own_name: bool,
 }
 
 /// A source calls none of these handles, so it is as safe to unwind through as one without any.
@@ -44,7 +46,8 @@ enum Origin {
 
 impl Source {
     fn new(name: &str, origin: Origin) -> Self {
-        Self { name: name.to_owned(), origin, imports: Imports::default(), is_program: false }
+        let (has_own_name, imports) = (matches!(origin, Origin::File(_)), Imports::default());
+        Self { name: name.to_owned(), origin, imports, is_program: false, has_own_name }
     }
 
     /// A script, from its text. Its name is `script` unless it is [given one](Self::named).
@@ -69,7 +72,7 @@ impl Source {
     /// Otherwise that is the file's name without its extension, or `guest` for bytes.
     #[must_use]
     pub fn named(self, name: impl Into<String>) -> Self {
-        Self { name: name.into(), ..self }
+        Self { name: name.into(), has_own_name: true, ..self }
     }
 
     /// Binds one of the component's imports to a handle, whose methods then serve it.
@@ -123,6 +126,10 @@ impl Source {
 
     pub(crate) fn name(&self) -> &str {
         &self.name
+    }
+
+    pub(crate) fn has_own_name(&self) -> bool {
+        self.has_own_name
     }
 
     /// Says that this source cannot be loaded, and why.

@@ -61,6 +61,7 @@ fn fill(config: &mut Config, root: Input<'_>) -> Result<(), Fault> {
             "limits" => fill_section("limits", &mut config.limits, input)?,
             "grants" => fill_section("grants", &mut config.grants, input)?,
             "node" => fill_section("node", &mut config.node, input)?,
+            "durable" => fill_section("durable", &mut config.durable, input)?,
             "cache" => fill_section("cache", &mut config.cache, input)?,
             "runtimes" => fill_section("runtimes", &mut config.runtimes, input)?,
             "guests" => {
@@ -73,7 +74,7 @@ fn fill(config: &mut Config, root: Input<'_>) -> Result<(), Fault> {
                 return Err(stray(
                     "the config",
                     key,
-                    &["pool", "limits", "grants", "node", "cache", "runtimes", "guests"],
+                    &["pool", "limits", "grants", "node", "durable", "cache", "runtimes", "guests"],
                 ));
             }
         }
@@ -87,12 +88,13 @@ fn fill_guest(path: &str, guest: &mut GuestConfig, input: Input<'_>) -> Result<(
             "pool" => &mut guest.pool,
             "limits" => &mut guest.limits,
             "grants" => &mut guest.grants,
+            "durable" => &mut guest.durable,
             "imports" => {
                 guest.imports = imports::read(input).map_err(about(&format!("{path}.imports")))?;
                 continue;
             }
             _ => {
-                let known = ["pool", "limits", "grants", "imports"];
+                let known = ["pool", "limits", "grants", "durable", "imports"];
                 return Err(stray(&format!("`{path}`"), key, &known));
             }
         };

@@ -22,7 +22,7 @@ pub(crate) use rule::show_size;
 pub use rule::{parse_duration, parse_size};
 use section::Section;
 pub use sections::{
-    CacheConfig, GrantOverrides, Grants, LimitOverrides, Limits, NodeConfig, PoolConfig,
+    CacheConfig, DurableConfig, DurableOverrides, GrantOverrides, Grants, LimitOverrides, Limits, NodeConfig, PoolConfig,
     PoolOverrides, RuntimesConfig,
 };
 
@@ -46,6 +46,8 @@ pub struct Config {
     pub grants: Grants,
     /// The host's name, and its room for workers.
     pub node: NodeConfig,
+    /// Where durable workers are kept, and how much of them.
+    pub durable: DurableConfig,
     /// Where compiled code is kept.
     pub cache: CacheConfig,
     /// Where the interpreters for scripts are.
@@ -64,6 +66,8 @@ pub struct GuestConfig {
     pub limits: LimitOverrides,
     /// Replaces parts of [`Config::grants`].
     pub grants: GrantOverrides,
+    /// Replaces parts of [`Config::durable`].
+    pub durable: DurableOverrides,
     /// The guests that serve its imports, by the name of an interface or a function. Each is the name
     /// of a guest that has been loaded, or else a path that ends in `.wasm` or has a `/`.
     pub imports: BTreeMap<String, String>,
@@ -77,6 +81,7 @@ pub(crate) struct Policy {
     pub pool: PoolConfig,
     pub limits: Limits,
     pub grants: Grants,
+    pub durable: DurableConfig,
 }
 
 impl Config {
@@ -104,7 +109,8 @@ impl Config {
     /// The settings for a guest, or with `None` for any guest that has no exceptions.
     pub(crate) fn policy(&self, guest: Option<&str>) -> Policy {
         let (pool, limits, grants) = (self.pool.clone(), self.limits.clone(), self.grants.clone());
-        let mut policy = Policy { guest: guest.unwrap_or_default().into(), pool, limits, grants };
+        let name = guest.unwrap_or_default();
+        let mut policy = Policy { guest: name.into(), pool, limits, grants, durable: self.durable_for(name) };
         if let Some(guest) = guest.and_then(|name| self.guests.get(name)) {
             guest.pool.apply(&mut policy.pool);
             guest.limits.apply(&mut policy.limits);
@@ -116,6 +122,12 @@ impl Config {
             tracing::warn!("`guests.{near}` does not apply to the guest {name:?}: is it misspelt?");
         }
         policy
+    }
+
+    pub(crate) fn durable_for(&self, guest: &str) -> DurableConfig {
+        let mut durable = self.durable.clone();
+        self.guests.get(guest).iter().for_each(|guest| guest.durable.apply(&mut durable));
+        durable
     }
 
     /// Holds a config that was built in code to the rules that a file is held to, as
@@ -145,6 +157,7 @@ impl Config {
             ("limits".into(), &self.limits),
             ("grants".into(), &self.grants),
             ("node".into(), &self.node),
+            ("durable".into(), &self.durable),
             ("cache".into(), &self.cache),
             ("runtimes".into(), &self.runtimes),
         ];
@@ -153,6 +166,7 @@ impl Config {
             sections.push((format!("guests.{name}.pool"), &guest.pool));
             sections.push((format!("guests.{name}.limits"), &guest.limits));
             sections.push((format!("guests.{name}.grants"), &guest.grants));
+            sections.push((format!("guests.{name}.durable"), &guest.durable));
         }
         sections
     }
@@ -189,7 +203,7 @@ impl fmt::Display for Config {
             }
             writeln!(f)?;
         }
-        writeln!(f, "# One guest's exceptions go under [guests.NAME.pool], .limits and .grants.")?;
+        writeln!(f, "# One guest's exceptions go under [guests.NAME.pool], .limits, .grants and .durable.")?;
         writeln!(
             f,
             "# Under [guests.NAME.imports], \"INTERFACE\" = \"FILE.wasm\" binds one of its imports."

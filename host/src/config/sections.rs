@@ -109,9 +109,9 @@ section! {
         connect: Vec<Endpoint> = Vec::new(), List(Parsed);
         /// Hosts for `wasi:http`, such as `"example.com"` or `"*.example.com:8443"`.
         http: Vec<HttpHost> = Vec::new(), List(Parsed);
-        /// Other guests, by name or as `"*"`, that it may call and spawn, and whose workers it may dial.
+        /// Other guests, by name or as `"*"`, that it may call and spawn, and whose workers it may dial and call by key.
         guests: Vec<String> = Vec::new(), List(Name);
-        /// Guests, by name or as `"*"`, whose workers it may kill and inspect.
+        /// Guests, by name or as `"*"`, whose workers it may kill and inspect, and whose keys it may list, read and delete.
         manage: Vec<String> = Vec::new(), List(Name);
         /// The host's own services, by name or as `"*"`, that it may dial.
         services: Vec<String> = Vec::new(), List(Name);
@@ -131,6 +131,36 @@ section! {
         workers: usize = 8192, Count(0, 1 << 24);
         /// Dead workers whose remains are kept.
         remains: usize = 256, Count(0, 1 << 20);
+    }
+}
+
+section! {
+    /// The `[durable]` section, for durable workers. Sizes are in bytes.
+    DurableConfig {
+        /// Where their state is kept, unless the host is in a cluster. One process can use it at a time.
+        directory: Option<PathBuf> = None, Or("none", Directory);
+        /// How long an idle one stays awake.
+        idle_timeout: Duration = Duration::from_secs(60), Time::POSITIVE;
+        /// Idle ones that stay awake. Past this, those that have been idle longest sleep.
+        awake: usize = 1024, Count(0, 1 << 20);
+        /// The same for their memory, summed as `limits.memory` counts it.
+        awake_memory: u64 = 2 * GIB, Size(0, 1024 * GIB);
+    }
+    DurableOverrides {
+        /// The state of one key, and likewise the results that are kept with it.
+        state_size: u64 = MIB, Size(KIB, 256 * MIB);
+        /// The keys that one guest may save.
+        keys: u64 = 10_000_000, Count(0, 1 << 48);
+        /// All that one guest may save.
+        total_size: u64 = 16 * GIB, Size(0, 1 << 50);
+        /// The alarms that one guest may have set.
+        alarms: u64 = 1_000_000, Count(0, 1 << 48);
+        /// Calls to one guest's keys that run or commit at once. Further ones wait.
+        calls: usize = 256, Count(1, 65_536);
+        /// Idempotency keys that are kept with each key's state. The oldest gives way to a new one.
+        idempotency_keys: usize = 128, Count(1, 65_536);
+        /// How long each is kept.
+        idempotency_timeout: Duration = Duration::from_hours(24), Time::POSITIVE;
     }
 }
 

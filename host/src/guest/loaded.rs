@@ -2,14 +2,16 @@
 
 use std::borrow::Cow;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use isolatch_core::unstable::text::cut;
 use isolatch_core::unstable::{
-    Attachment, METHODS, Method, Object, Payload, RawHandle, Reader, Reply, Request, SPAWN,
+    Attachment, METHODS, Method, Object, Payload, RawHandle, Reader, Reply, Request, SPAWN, durable, time_limit,
 };
 use isolatch_core::{Error, Handle, Result, err};
 use tokio::sync::watch;
 
+use crate::durable::{DurableGuest, GuestWorkers, Naming};
 use crate::host::Host;
 use crate::instance::{Caller, Code, Role};
 use crate::node::GuestState;
@@ -19,19 +21,24 @@ use crate::pool::Version;
 pub struct LoadedGuest {
     state: Arc<GuestState>,
     current: watch::Sender<Arc<Version>>,
+    pub durable: Arc<DurableGuest>,
 }
 
 impl LoadedGuest {
-    /// `is_own` says whether the embedder loaded it.
-    pub async fn new(host: &Host, code: Code, is_own: bool) -> Result<Arc<Self>> {
+    pub async fn new(host: &Host, code: Code, naming: Naming) -> Result<Arc<Self>> {
+        let is_own = matches!(naming, Naming::Embedder | Naming::Unnamed);
         let loaded = Arc::new_cyclic(|this: &Weak<Self>| {
             let state = GuestState::new(host.node_state(), &code.policy, this.clone(), is_own);
             let current = watch::Sender::new(Version::new(host.pool(), code, state.clone()));
-            Self { state, current }
+            let durable = DurableGuest::new(this.clone(), current.subscribe(), naming);
+            Self { state, current, durable }
         });
         let version = loaded.version();
         version.take_snapshot().await?;
         version.open();
+        if naming == Naming::Embedder {
+            host.node_state().durables.add_guest(&loaded.durable);
+        }
         Ok(loaded)
     }
 
@@ -55,9 +62,27 @@ impl LoadedGuest {
 
     pub async fn replace(&self, code: Code) -> Result<()> {
         let next = self.version().successor(code).await?;
+        let may_have_state = self.durable.has_classes() && self.durable.check_name().is_ok();
+        let delay = match self.state.node.durables.router().filter(|_| may_have_state) {
+            Some(cluster) => cluster.replace(self.durable.wasm(), next.code.wasm.clone()).await?,
+            None => Duration::ZERO,
+        };
         next.open();
         self.current.send_replace(next);
+        if !delay.is_zero() {
+            time_limit(delay).await;
+        }
         Ok(())
+    }
+
+    fn durable_workers(&self) -> Result<GuestWorkers> {
+        GuestWorkers::of(&self.state.node.durables, &self.durable)
+    }
+
+    /// The handle holds `guest`.
+    fn durable_handle(&self, class: &str, key: &str, guest: Option<Handle>) -> Handle {
+        let handle = self.durable_workers().and_then(|workers| workers.handle(class, key, guest));
+        handle.unwrap_or_else(durable::failing)
     }
 
     #[inline(always)]
@@ -73,6 +98,9 @@ impl LoadedGuest {
         let started = match &*method.name {
             METHODS => Ok(Reply::Ready(Payload::of(self.version().code.functions.signatures()))),
             SPAWN => self.spawn(request),
+            durable::CALL | durable::MANAGE => {
+                self.durable_workers().and_then(|workers| workers.pass_on(method, request))
+            }
             _ => self.call(method, request),
         };
         started.unwrap_or_else(Reply::from)
@@ -130,9 +158,14 @@ impl Object for LoadedGuest {
     fn locate(&self, error: Error, function: &str) -> Error {
         self.version().code.locate(error, function)
     }
+
+    fn durable(&self, class: &str, key: &str) -> Option<Handle> {
+        Some(self.durable_handle(class, key, None))
+    }
 }
 
 /// The embedder's reference to one, which keeps the host's threads running while a call is made.
+#[derive(Clone)]
 pub struct HostedGuest {
     pub loaded: Arc<LoadedGuest>,
     pub host: Host,
@@ -149,6 +182,11 @@ impl Object for HostedGuest {
 
     fn locate(&self, error: Error, function: &str) -> Error {
         self.loaded.locate(error, function)
+    }
+
+    fn durable(&self, class: &str, key: &str) -> Option<Handle> {
+        let this = Handle::from_object(Arc::new(self.clone()));
+        Some(self.loaded.durable_handle(class, key, Some(this)))
     }
 
     /// An isolate that kept its own host alive could never be dropped with it.

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 pub use eval::{Eval, Evaluated};
 pub use interpreter::{Interpreter, Session};
-use isolatch_core::node::{GuestHandle, Spawn};
+use isolatch_core::node::{DurableClass, GuestHandle, Spawn};
 use isolatch_core::unstable::{Payload, RawHandle, call};
 use isolatch_core::{Args, Call, Handle, Interface, Result};
 use loaded::HostedGuest;
@@ -29,6 +29,7 @@ pub use supervisor::{Supervise, Supervisor};
 
 use crate::compile::Source;
 use crate::config::Limits;
+use crate::durable::Naming;
 use crate::host::Host;
 use crate::instance::{Binding, Code, Function};
 use crate::script::Language;
@@ -51,13 +52,15 @@ impl Host {
 
     /// `importers` are the guests whose imports it is loaded to serve, outermost first.
     async fn load_for(&self, source: Source, importers: &[&str]) -> Result<Guest> {
+        let naming = if source.has_own_name() { Naming::Embedder } else { Naming::Unnamed };
+        self.load_named(source, importers, naming).await
+    }
+
+    /// The same, with the config's exceptions and bindings for its name, wherever that name is from.
+    pub(crate) async fn load_named(&self, source: Source, importers: &[&str], naming: Naming) -> Result<Guest> {
         let bindings = self.bindings(&source, importers).await?;
         let code = self.compile(source.clone(), bindings, Some(source.name())).await?;
-        let inner = Arc::new(HostedGuest {
-            loaded: LoadedGuest::new(self, code, true).await?,
-            host: self.clone(),
-        });
-        Ok(Guest { handle: GuestHandle::from_object(inner.clone()), inner })
+        Ok(Guest::new(self, LoadedGuest::new(self, code, naming).await?))
     }
 }
 
@@ -71,6 +74,11 @@ pub struct Guest {
 }
 
 impl Guest {
+    pub(crate) fn new(host: &Host, loaded: Arc<LoadedGuest>) -> Self {
+        let inner = Arc::new(HostedGuest { loaded, host: host.clone() });
+        Self { handle: GuestHandle::from_object(inner.clone()), inner }
+    }
+
     /// Calls a function in an isolate, with a tuple of arguments.
     ///
     /// A component that was built without the SDK is called by the name of its WIT export: `func`
@@ -135,6 +143,35 @@ impl Guest {
         self.handle.isolate()
     }
 
+    /// A handle to the guest's durable worker of this interface and key, which is up to 512 bytes.
+    ///
+    /// Its first call starts the worker, from its saved state or else new. Each call's changes are on
+    /// stable storage before it ends. The handle keeps nothing awake, and stays good through sleep,
+    /// crashes and upgrades.
+    ///
+    /// ```no_run
+    /// # use isolatch::{Config, Host, Result, interface};
+    /// #[interface]
+    /// trait Cart {
+    ///     async fn add(&self, item: String) -> Result<u32>;
+    /// }
+    ///
+    /// # async fn run() -> Result<()> {
+    /// let mut config = Config::default();
+    /// config.durable.directory = Some("state".into());
+    /// let shop = Host::new(config)?.load("shop.wasm").await?;
+    /// let items = shop.durable::<dyn Cart>("user-42").add("tea".into()).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn durable<I: Interface + ?Sized>(&self, key: &str) -> Handle<I> {
+        self.handle.durable(key)
+    }
+
+    /// The guest's durable workers of the class of this name, to call without a type, list, read or delete.
+    pub fn durable_class(&self, class: &str) -> DurableClass {
+        self.handle.durable_class(class)
+    }
+
     /// A typed client for the guest's functions.
     ///
     /// # Errors
@@ -146,7 +183,7 @@ impl Guest {
 
     /// Swaps in new code under the same name. Calls that were already made finish on the old code.
     /// So do workers, unless a [`Supervisor`] rolls them. Its imports stay bound, unless `source` binds
-    /// them anew.
+    /// them anew. A durable worker's next call runs the new code, on any node of a cluster.
     ///
     /// # Errors
     ///
@@ -183,14 +220,15 @@ impl Guest {
         self.code().functions.offered().cloned().collect()
     }
 
-    /// The function that a call by this name would run.
+    /// The function that a call by this name would run, or a durable worker's method `CLASS.METHOD`.
     ///
     /// # Errors
     ///
     /// [`NotFound`](crate::ErrorKind::NotFound), listing the known ones.
     pub fn function(&self, name: &str) -> Result<Function> {
         let code = self.code();
-        Ok(code.functions[code.functions.find(&name.to_owned().into())?].clone())
+        let found = code.functions.find(&name.to_owned().into()).map(|index| &code.functions[index]);
+        found.or_else(|why| code.functions.durable_methods().find(|it| it.name() == name).ok_or(why)).cloned()
     }
 
     /// The WASI interfaces that it imports, such as `wasi:cli/stdout@0.2.6`.

@@ -7,7 +7,7 @@ use isolatch_core::unstable::CallLimits;
 use isolatch_core::{Result, bail, err};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::caller::{Caller, Nesting};
+use super::caller::{Caller, Chain, Nesting};
 use super::{Environment, IsolateState};
 use crate::config::Limits;
 use crate::limits::Deadline;
@@ -18,6 +18,7 @@ pub struct Budget {
     pub fuel: Option<u64>,
     /// Whether the call is made for a guest, rather than for the embedder.
     pub is_nested: bool,
+    pub chain: Option<Chain>,
     deadline: Option<Deadline>,
     depth: usize,
     /// Counts the nested calls beneath one call of the host's. Most have none, so it is made late.
@@ -31,8 +32,8 @@ impl Budget {
     #[inline]
     pub(super) fn new(limits: &Limits) -> Self {
         let &Limits { timeout, memory, fuel, .. } = limits;
-        let (is_nested, deadline, depth, nested_calls) = Default::default();
-        Self { timeout, memory, fuel, is_nested, deadline, depth, nested_calls }
+        let (is_nested, chain, deadline, depth, nested_calls) = Default::default();
+        Self { timeout, memory, fuel, is_nested, chain, deadline, depth, nested_calls }
     }
 
     #[inline]
@@ -56,7 +57,7 @@ impl Budget {
         if depth >= limit {
             bail!(Limit, "calls nest deeper than `limits.nested_depth` of {limit}");
         }
-        (self.depth, self.is_nested) = (depth + 1, true);
+        (self.depth, self.is_nested, self.chain) = (depth + 1, true, caller.chain.clone());
         self.tighten(CallLimits { timeout: None, memory, fuel: self.fuel.and(fuel) });
         let Some((nested_calls, limit)) = &caller.nested_calls else {
             self.nested_calls = Some(remote.clone());
@@ -99,7 +100,8 @@ impl Budget {
                 fuel: self.fuel.filter(|_| self.fuel != limits.fuel),
             },
             isolate: Some(isolate.clone()),
-            // A worker outlives its function's deadline, and so do the calls that it makes.
+            // A worker outlives its function's chain and deadline, and so do the calls that it makes.
+            chain: self.chain.clone().filter(|_| !isolate.is_worker()),
             deadline: self.deadline.filter(|_| !isolate.is_worker()),
             nested_calls: Some((
                 self.nested_calls.get_or_insert_with(count).clone(),

@@ -4,9 +4,10 @@ use std::any::Any;
 use std::future::poll_fn;
 use std::sync::{Arc, OnceLock};
 use std::task::Poll;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use isolatch_core::Result;
+use isolatch_core::unstable::durable::Name;
 use isolatch_core::unstable::{self, BoxFuture, Context, Payload, on_behalf_of};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
@@ -24,6 +25,8 @@ pub struct Caller {
     /// `None` if a host object makes the call, while it serves a guest.
     pub guest: Option<Arc<Credentials>>,
     pub(super) nesting: Nesting,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub chain: Option<Chain>,
     /// The isolate that makes the call, if that is on this host.
     #[serde(skip)]
     pub isolate: Option<Arc<IsolateState>>,
@@ -39,6 +42,9 @@ pub struct Caller {
     #[serde(skip)]
     pub(super) of_methods: OnceLock<Arc<Self>>,
 }
+
+/// The durable workers whose calls a call is made beneath, outermost first.
+pub type Chain = Arc<Vec<Name>>;
 
 /// Who a guest is, and the grants that say what it may do to others.
 #[derive(Serialize, Deserialize)]
@@ -77,6 +83,11 @@ impl Caller {
         Self::of(context)?.isolate.as_ref()
     }
 
+    /// How long it is until the caller's own call times out, if that is known here.
+    pub fn time_left(&self) -> Option<Duration> {
+        Some(self.deadline?.at.saturating_duration_since(Instant::now()))
+    }
+
     /// Notes that the calling isolate waits for a call, for as long as the result lives.
     pub fn wait_on(&self, callee: Callee) -> Option<Wait> {
         Some(Wait::begin(self.isolate.clone()?, self.nested_calls.as_ref()?.0.clone(), callee))
@@ -94,8 +105,8 @@ impl Caller {
     fn of_methods(&self) -> Arc<Self> {
         let new = || {
             let (guest, isolate, methods, of_methods) = Default::default();
-            let nested_calls = self.nested_calls.clone();
-            Arc::new(Self { guest, isolate, methods, of_methods, nested_calls, ..*self })
+            let (nested_calls, chain) = (self.nested_calls.clone(), self.chain.clone());
+            Arc::new(Self { guest, chain, isolate, methods, of_methods, nested_calls, ..*self })
         };
         self.of_methods.get_or_init(new).clone()
     }

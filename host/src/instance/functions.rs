@@ -5,8 +5,9 @@ use std::ops::Index;
 use std::sync::Arc;
 
 use isolatch_core::unstable::contract::RESTORED;
+use isolatch_core::unstable::durable::{ALARM, FUNCTION_PREFIX};
 use isolatch_core::unstable::text::listing;
-use isolatch_core::unstable::{ISOLATE, Method, Signature};
+use isolatch_core::unstable::{IDEMPOTENT, ISOLATE, Method, Signature};
 use isolatch_core::{Error, Result, err};
 use serde::Deserialize;
 
@@ -33,10 +34,12 @@ pub struct Function {
     pub(crate) role: Role,
 }
 
-/// How a function is called. All but the first kind are the host's own, and are not listed.
+/// How a function is called. Only the first kind is listed, and the last three are the host's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Function,
+    /// A method of the guest's durable workers, which only their handles can call.
+    Durable,
     /// Runs the guest as a command. It takes a `Launch`, and gives the exit status.
     Command,
     /// Has it handle an HTTP request.
@@ -51,7 +54,7 @@ impl Role {
     /// The name that a call has to give. Errors and events show it without the `$`.
     pub const fn method(self) -> &'static str {
         match self {
-            Self::Function => "",
+            Self::Function | Self::Durable => "",
             Self::Command => "$run",
             Self::Http => "$handle",
             Self::Isolate => ISOLATE,
@@ -119,6 +122,8 @@ pub struct Functions {
     by_name: BTreeMap<Arc<str>, usize>,
     /// By the number of a resource and then the method's name, as Rust spells it.
     methods: BTreeMap<u32, BTreeMap<String, usize>>,
+    /// The methods of its durable workers, by their class and then their name.
+    classes: BTreeMap<String, BTreeMap<String, usize>>,
     /// Whether it may be a Rust guest that has left a function out of `export!`.
     may_use_sdk: bool,
 }
@@ -133,7 +138,8 @@ impl Functions {
 
     /// Those of a script, after its runtime's two: one that loads it, and one that runs it as a program.
     pub(super) fn of_script(own: Vec<ScriptFunction>) -> Result<Self, String> {
-        if let Some(ScriptFunction { name, .. }) = own.iter().find(|it| it.name.starts_with('$')) {
+        let is_reserved = |name: &str| name.starts_with('$') && !name.starts_with(FUNCTION_PREFIX);
+        if let Some(ScriptFunction { name, .. }) = own.iter().find(|it| is_reserved(&it.name)) {
             return Err(format!("a function's name cannot start with `$`: rename `{name:.200}`"));
         }
         let function = |name: String, text: String, docs, waits| {
@@ -190,6 +196,10 @@ impl Functions {
         }
         for function in more {
             let (name, index) = (&function.name, self.all.len());
+            if let Some(name) = name.strip_prefix(FUNCTION_PREFIX).map(Arc::from) {
+                self.add_durable(Function { name, role: Role::Durable, ..function })?;
+                continue;
+            }
             if &**name == RESTORED {
                 self.restored = Some(index);
             } else if Some(index) != self.init && self.by_name.insert(name.clone(), index).is_some()
@@ -198,6 +208,17 @@ impl Functions {
             }
             self.all.push(function);
         }
+        Ok(())
+    }
+
+    fn add_durable(&mut self, mut function: Function) -> Result<(), String> {
+        let (class, method) = function.name.split_once('.').unwrap_or((&function.name, ""));
+        let methods = self.classes.entry(class.to_owned()).or_default();
+        if methods.insert(method.to_owned(), self.all.len()).is_some() {
+            return Err(format!("it has two durable classes named `{class}`: rename one"));
+        }
+        function.signature.name = method.to_owned().into();
+        self.all.push(function);
         Ok(())
     }
 
@@ -231,6 +252,34 @@ impl Functions {
         let is_hidden = |index| [self.init, self.restored].contains(&Some(index));
         all.filter(move |&(index, it)| !is_hidden(index) && it.role == Role::Function)
             .map(|(_, function)| function)
+    }
+
+    /// The methods that handles to its durable workers offer.
+    pub fn durable_methods(&self) -> impl Iterator<Item = &Function> {
+        self.all.iter().filter(|it| it.role == Role::Durable && it.signature.name != ALARM)
+    }
+
+    /// Those of one class.
+    pub fn durable_signatures(&self, class: &str) -> Result<Vec<&Signature>> {
+        let methods = self.class(class)?.iter().filter(|(name, _)| *name != ALARM);
+        Ok(methods.map(|(_, &index)| &self.all[index].signature).collect())
+    }
+
+    pub fn find_durable(&self, class: &str, Method { name, expected }: &Method) -> Result<usize> {
+        let methods = self.class(class)?;
+        let &index = methods.get(&**name).ok_or_else(|| {
+            let known = listing(methods.keys().filter(|name| *name != ALARM));
+            err!(NotFound, "there is no method `{name:.200}`; a `{class}` has {known}")
+        })?;
+        self.all[index].signature.admits(expected.as_ref()).map(|()| index)
+    }
+
+    fn class(&self, class: &str) -> Result<&BTreeMap<String, usize>> {
+        self.classes.get(class).ok_or_else(|| {
+            let hint = if self.may_use_sdk { " (`export!` lists them)" } else { "" };
+            let known = listing(self.classes.keys());
+            err!(NotFound, "there is no durable class `{class}`; the guest has {known}{hint}")
+        })
     }
 
     pub fn signatures(&self) -> Vec<&Signature> {
@@ -282,7 +331,11 @@ impl Functions {
         }
 
         let lacking = match Role::of(name) {
-            Role::Function => None,
+            _ if name == IDEMPOTENT => Some("takes an idempotency key only in a call to a durable worker"),
+            _ if self.durable_methods().any(|method| method.name() == name) => {
+                return err!(NotFound, "`{name}` is a method of a durable worker, and so needs a key");
+            }
+            Role::Function | Role::Durable => None,
             Role::Command => Some("is not a command: it does not export `wasi:cli/run`"),
             Role::Http => Some("serves no HTTP: it does not export `wasi:http/incoming-handler`"),
             Role::Isolate => Some("uses the SDK, so `spawn` is what keeps an isolate of it"),

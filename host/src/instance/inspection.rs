@@ -13,6 +13,8 @@ use crate::wit::{World, names};
 pub struct Inspection {
     /// The functions that can be called.
     pub functions: Vec<Function>,
+    /// The methods of its [durable workers](crate::Guest::durable), each named `CLASS.METHOD`.
+    pub durable_methods: Vec<Function>,
     /// All that it imports, but for Isolatch's own contract.
     pub imports: Vec<Import>,
 }

@@ -35,7 +35,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 pub use budget::{Budget, NestedPermit};
-pub use caller::{Caller, Credentials};
+pub use caller::{Caller, Chain, Credentials};
 pub use code::{Allocation, Code};
 pub use contract::{Arguments, Invocation, Message};
 use contract::{Mailbox, Outbox, Relays};

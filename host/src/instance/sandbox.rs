@@ -116,7 +116,8 @@ impl Sandbox {
                 self.link(compiled, Vec::new(), policy, meters).await.map_err(refuse)?.functions
             }
         };
-        Ok(Some(Inspection { functions: functions.offered().cloned().collect(), imports }))
+        let durable_methods = functions.durable_methods().cloned().collect();
+        Ok(Some(Inspection { functions: functions.offered().cloned().collect(), durable_methods, imports }))
     }
 
     async fn read(&self, source: &Source) -> Result<(Arc<Wasm>, Option<Script>)> {

@@ -22,7 +22,7 @@ use crate::workers::{Control, Owner, Reference, WorkerState};
 /// What a node keeps for one guest. Its isolates hold this, so it lasts until the last is gone.
 pub struct GuestState {
     pub credentials: Arc<Credentials>,
-    pub(super) node: Arc<NodeState>,
+    pub node: Arc<NodeState>,
     /// The object whose methods are its functions.
     pub(super) object: Weak<dyn Object>,
     pub(super) channels: Allowance,
@@ -165,6 +165,10 @@ pub(super) fn while_loaded(guest: Weak<dyn Object>) -> Handle {
 
         fn title(&self, method: &str, request: &Request) -> Cow<'static, str> {
             self.0.upgrade().map_or_else(Cow::default, |guest| guest.title(method, request))
+        }
+
+        fn durable(&self, class: &str, key: &str) -> Option<Handle> {
+            self.0.upgrade()?.durable(class, key)
         }
     }
 

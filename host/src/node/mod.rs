@@ -2,7 +2,7 @@
 //!
 //! The embedder and guests alike use all of that through a [`Node`].
 //!
-//! It may use `workers` and the folders before that. The host's side of a `Node` is in `object`, and a
+//! It may use `durable` and the folders before that. The host's side of a `Node` is in `object`, and a
 //! cluster extends it to other hosts as their `Peers`.
 
 pub(crate) mod anchors;
@@ -12,7 +12,7 @@ mod environment;
 mod export;
 mod guest;
 mod object;
-mod path;
+pub(crate) mod path;
 pub(crate) mod remote;
 mod services;
 
@@ -34,6 +34,7 @@ pub(crate) use services::Permanent;
 use tokio::runtime;
 
 use crate::config::{Config, Limits};
+use crate::durable::Durables;
 use crate::threads::spawn;
 use crate::workers::{Pins, Registry, WorkerState, collector, gone};
 
@@ -45,6 +46,7 @@ pub(crate) struct NodeState {
     pub address: Worker,
     pub registry: Arc<Registry>,
     pub anchors: Anchors,
+    pub durables: Arc<Durables>,
     /// The embedder's.
     pins: Pins,
     guests: Mutex<BTreeMap<String, Weak<dyn Object>>>,
@@ -57,10 +59,12 @@ impl NodeState {
     /// Also gives the embedder's handle to it.
     pub fn start(config: &Config, runtime: &runtime::Handle) -> Result<(Arc<Self>, Node)> {
         let incarnation = u64::from_le_bytes(random()?);
+        let registry = Arc::new(Registry::new(incarnation, config.node.clone(), runtime.clone()));
         let node = Arc::new(Self {
             name: config.node.name.clone().into(),
             address: new::address(incarnation, 0),
-            registry: Arc::new(Registry::new(incarnation, config.node.clone(), runtime.clone())),
+            durables: Durables::open(config, registry.clone())?,
+            registry,
             anchors: Anchors::default(),
             pins: Pins::default(),
             guests: Mutex::default(),
@@ -124,6 +128,7 @@ impl NodeState {
         self.registry.close();
         self.pins.close();
         self.anchors.close();
+        self.durables.close();
     }
 }
 

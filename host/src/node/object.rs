@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::FutureExt;
-use isolatch_core::node::{Exit, Status};
+use isolatch_core::node::{DurableClass, Exit, Status};
+use isolatch_core::unstable::durable::Name;
 use isolatch_core::unstable::{
-    Context, Method, Object, Payload, RawError, Reader, Reply, Request, new,
+    Context, Method, Object, Payload, RawError, RawHandle, Reader, Reply, Request, new,
 };
 use isolatch_core::{Error, ErrorKind, Handle, Result, Worker, bail, err};
 use serde::Serialize;
@@ -19,6 +20,7 @@ use super::guest::{GuestState, while_loaded};
 use super::path::parse;
 use super::services::Permanent;
 use super::{NodeState, export, random, remote};
+use crate::durable::GuestWorkers;
 use crate::instance::{Caller, Credentials};
 use crate::workers::{Entry, Owner, Reference, WorkerState, acid, gone};
 
@@ -96,6 +98,7 @@ impl Operation<'_> {
             "address" => now(self.caller()?.map_or(node.address, |worker| worker.address)),
             "host_address" => now(node.address),
             "guest" => now(self.guest(&read!(name: String))?),
+            "durable_class" => now(self.durable_class(&read!(guest: String), read!(class: String))?),
             "listen" => {
                 let (name, object) = (read!(name: String), read!(object: Handle));
                 now(node.pin(self.caller()?.as_deref(), &object, Some(name)).map(drop)?)
@@ -123,9 +126,9 @@ impl Operation<'_> {
             "export" => {
                 let worker = authority.isolate.as_ref().and_then(|it| it.address.get().copied());
                 let origin = new::origin(node.name.lock().clone(), worker.unwrap_or(node.address));
-                now(export::export(reader.rest(), origin)?)
+                Ok(export::export(reader.rest(), origin, node))
             }
-            "import" => Ok(Reply::Ready(export::import(&read!(bytes: Bytes), node))),
+            "import" => export::import(&read!(bytes: Bytes), node, !is_embedders),
             "anchor" => now(self.anchor(&read!(path: String))?),
             "list" => self.list(read!(path: String), read!(recursive: bool)),
             "watch" => {
@@ -208,6 +211,16 @@ impl Operation<'_> {
         self.authority.may_use_guest(name)?;
         let guest = self.node.guest(name);
         guest.map(while_loaded).ok_or_else(|| err!(NotFound, "no guest `{name:.80}` is loaded"))
+    }
+
+    fn durable_class(&self, guest: &str, class: String) -> Result<DurableClass> {
+        if self.holder.is_some_and(|holder| *holder.credentials.name == *guest) {
+            return Ok(new::durable_class(self.guest(guest)?, class));
+        }
+        self.authority.may_use_guest(guest)?;
+        Name::new(guest, &class, "")?;
+        let workers = GuestWorkers::named(&self.node.durables, guest);
+        Ok(new::durable_class(Handle::from_object(Arc::new(workers)), class))
     }
 
     fn dial(&self, address: Worker, name: &str) -> Result<Handle> {

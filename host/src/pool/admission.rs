@@ -153,9 +153,10 @@ enum Claim {
     },
     Slot,
     Loan(Arrival),
-    /// Its parent holds a slot. If it waited for one of its own, nesting could deadlock.
+    /// Its parent holds a slot, or it is a durable worker's, which others may be waiting for. If it
+    /// waited for a slot of its own, they could deadlock.
     Nested {
-        _nested: NestedPermit,
+        _nested: Option<NestedPermit>,
     },
 }
 
@@ -169,12 +170,11 @@ impl Permit {
         nested: Option<NestedPermit>,
         context: &Context,
     ) -> Result<Self> {
+        if nested.is_some() {
+            return Ok(Self::without_slot(pool, nested));
+        }
         let admission = &pool.0.admission;
         let mut state = admission.state.lock();
-        if let Some(_nested) = nested {
-            state.nested += 1;
-            return Ok(Self::new(pool, Claim::Nested { _nested }));
-        }
         if state.closed {
             return Err(ShutDown.into());
         }
@@ -200,6 +200,11 @@ impl Permit {
             pool.0.lenders.wake();
         }
         Ok(Self::new(pool, Claim::Queued { lane, arrival, turn }))
+    }
+
+    pub fn without_slot(pool: &Pool, _nested: Option<NestedPermit>) -> Self {
+        pool.0.admission.state.lock().nested += 1;
+        Self::new(pool, Claim::Nested { _nested })
     }
 
     fn new(pool: &Pool, claim: Claim) -> Self {

@@ -13,10 +13,11 @@ use scopeguard::{ScopeGuard, guard};
 
 use super::admission::Permit;
 use super::idle::LITTLE_MEMORY;
+use super::kept::KeptInstance;
 use super::record::Record;
 use super::version::Version;
 use super::{Pool, batch, reply};
-use crate::instance::{Arguments, Budget, Callee, Caller, Isolate, IsolateState, Progress};
+use crate::instance::{Arguments, Budget, Callee, Caller, Chain, Isolate, IsolateState, Progress};
 use crate::limits::Deadline;
 use crate::stats::Discard;
 use crate::threads::yield_once;
@@ -27,6 +28,21 @@ const SHORT: Duration = Duration::from_millis(2);
 /// Makes a new isolate a worker.
 pub type RegisterWorker = Box<dyn FnOnce(&Arc<IsolateState>) -> Result<()> + Send>;
 
+/// Which instance a call runs in.
+enum InstanceChoice {
+    Any,
+    /// A new one, which stays.
+    Worker(RegisterWorker),
+    Kept(Arc<KeptInstance>),
+}
+
+impl KeptInstance {
+    /// Calls a durable worker's method, which is the function of this index. `chain` ends with that worker.
+    pub fn call(self: &Arc<Self>, function: usize, request: Request, chain: Chain) -> Result<Reply> {
+        self.version.clone().run(function, request, InstanceChoice::Kept(self.clone()), Some(chain))
+    }
+}
+
 impl Version {
     /// Calls a function. With `worker`, that runs in an isolate of its own, which stays.
     pub fn call(
@@ -35,34 +51,47 @@ impl Version {
         request: Request,
         worker: Option<RegisterWorker>,
     ) -> Result<Reply> {
-        let Request { arguments, limits, batch, context } = request;
+        let function = self.code.functions.find(method).map_err(|why| self.refuse(why, &method.name))?;
+        self.run(function, request, worker.map_or(InstanceChoice::Any, InstanceChoice::Worker), None)
+    }
+
+    #[inline(always)]
+    fn run(
+        self: Arc<Self>,
+        function: usize,
+        Request { arguments, limits, batch, context }: Request,
+        choice: InstanceChoice,
+        chain: Option<Chain>,
+    ) -> Result<Reply> {
         let (pool, code, caller) = (self.pool.clone(), &*self.code, Caller::of(&context));
-        let refuse = |error| self.refuse(error, &method.name);
+        let refuse = |error| self.refuse(error, code.functions[function].name());
 
         // Check.
-        let function = code.functions.find(method).map_err(refuse)?;
         let mut budget = code.budget();
         let nested = budget.inherit(caller, &pool.0.remote_nested).map_err(refuse)?;
         budget.tighten(limits);
+        budget.chain = chain.or(budget.chain);
         let arguments = code.check(function, arguments).map_err(refuse)?;
 
         // Admit. Waking another thread would take longer than a quick call, which begins on this one.
-        let is_plain = nested.is_none() && worker.is_none();
+        let is_plain = nested.is_none() && !matches!(choice, InstanceChoice::Worker(_));
         let is_quick = is_plain && code.policy.pool.in_place && self.speeds[function].suits(batch);
-        let permit =
-            Permit::request(&pool, self.lane, &code.policy, nested, &context).map_err(refuse)?;
+        let permit = match choice {
+            InstanceChoice::Kept(_) => Permit::without_slot(&pool, nested),
+            _ => Permit::request(&pool, self.lane, &code.policy, nested, &context).map_err(refuse)?,
+        };
         let in_place = is_quick && !permit.is_queued();
-        let may_be_batched = in_place && !self.speeds[function].is_trivial();
+        let may_be_batched = in_place && matches!(choice, InstanceChoice::Any) && !self.speeds[function].is_trivial();
         let wait = caller.and_then(|caller| caller.wait_on(Callee::Isolate(Weak::new())));
         let record = Record::new(self, function, permit, in_place, wait, context.audience);
 
         if !in_place {
-            return Ok(pool.drive(Running::once_admitted(record, arguments, budget, worker)));
+            return Ok(pool.drive(Running::once_admitted(record, arguments, budget, choice)));
         }
 
         // Take an instance, and run.
         let _runtime = pool.0.runtime.enter();
-        let mut running = Running::start(record, arguments, budget, worker)?;
+        let mut running = Running::start(record, arguments, budget, choice)?;
         let progress = running.first_slice();
 
         // Release. A guest that waits, or has run for two ticks, first moves to the host's threads.
@@ -110,10 +139,10 @@ struct Running {
 }
 
 /// What becomes of the instance of a call that ends cleanly.
-#[derive(Clone, Copy, PartialEq, Eq)]
 enum After {
     Rewind,
     Reuse,
+    Keep(Arc<KeptInstance>),
     Drop,
 }
 
@@ -123,19 +152,24 @@ impl Running {
         mut record: Box<Record>,
         arguments: Arguments,
         mut budget: Budget,
-        worker: Option<RegisterWorker>,
+        choice: InstanceChoice,
     ) -> Result<Self> {
         let (version, started) = (&record.version, Instant::now());
         let deadline = budget.start(started);
         let is_reusable = version.code.is_standard(&budget) && !arguments.needs_own_instance();
-        let after = match worker {
-            None if version.code.rewinds() && !version.code.skips_init(&arguments) => After::Rewind,
-            None if is_reusable => After::Reuse,
+        let rewinds = version.code.rewinds() && !version.code.skips_init(&arguments);
+        let after = match &choice {
+            InstanceChoice::Any if rewinds => After::Rewind,
+            InstanceChoice::Any if is_reusable => After::Reuse,
+            InstanceChoice::Kept(kept) => After::Keep(kept.clone()),
             _ => After::Drop,
         };
-        let isolate = match worker {
-            None => version.take_instance(&arguments, budget),
-            Some(register) => {
+        let isolate = match choice {
+            InstanceChoice::Kept(ref kept) if let Some(mut isolate) = kept.take() => {
+                isolate.allow(budget).map(|()| isolate)
+            }
+            InstanceChoice::Any | InstanceChoice::Kept(_) => version.take_instance(&arguments, budget),
+            InstanceChoice::Worker(register) => {
                 budget.reset_nesting();
                 version.new_worker(budget).and_then(|it| register(it.shared()).map(|()| it))
             }
@@ -152,10 +186,10 @@ impl Running {
         mut record: Box<Record>,
         arguments: Arguments,
         budget: Budget,
-        worker: Option<RegisterWorker>,
+        choice: InstanceChoice,
     ) -> Result<Payload> {
         record.admitted().await?;
-        let mut running = Self::start(record, arguments, budget, worker)?;
+        let mut running = Self::start(record, arguments, budget, choice)?;
         let progress = running.first_slice();
         match running.finish(progress) {
             Reply::Ready(outcome) => outcome,
@@ -218,7 +252,7 @@ impl Running {
     /// Frees the slot, and keeps the instance if it is fit for another call.
     #[inline]
     fn release(mut self, outcome: Result<Payload>) -> Result<Payload> {
-        let is_clean = self.after != After::Drop && self.isolate.settle();
+        let is_clean = !matches!(self.after, After::Drop) && self.isolate.settle();
         self.isolate.shared().relays.end(self.isolate.calls());
         let now = Instant::now();
         let outcome = self.end(self.deadline.enforce(now, outcome), now);
@@ -226,8 +260,9 @@ impl Running {
         match self.after {
             After::Rewind if is_in_time => self.rewind(now),
             After::Rewind => self.discard(Discard::Timeout),
-            _ if is_clean && is_in_time => self.record.version.idle.put(self.isolate, now),
-            _ => {}
+            _ if !is_clean || !is_in_time => {}
+            After::Keep(kept) => *kept.isolate.lock() = Some(self.isolate),
+            _ => self.record.version.idle.put(self.isolate, now),
         }
         outcome
     }
@@ -305,7 +340,7 @@ impl Running {
     }
 
     fn discard(&mut self, reason: Discard) {
-        if self.after == After::Rewind {
+        if matches!(self.after, After::Rewind) {
             self.record.note_rewind(Err(reason));
         }
     }

@@ -8,6 +8,7 @@ mod call;
 mod discards;
 mod idle;
 mod in_place;
+mod kept;
 mod lending;
 mod queue;
 mod record;
@@ -26,6 +27,7 @@ pub(crate) use call::RegisterWorker;
 use idle::IdleTotals;
 pub(crate) use in_place::CallSpeed;
 use isolatch_core::{Error, err};
+pub(crate) use kept::KeptInstance;
 use lending::Lenders;
 pub use stats::Stats;
 use tokio::runtime::Handle;
@@ -90,8 +92,13 @@ impl Pool {
         self.0.admission.load()
     }
 
-    pub(crate) async fn shutdown(&self, grace: Duration) {
+    /// Refuses the embedder's calls from now on.
+    pub(crate) fn close(&self) {
         self.0.admission.close();
+    }
+
+    /// After that, waits for the others, and cancels those that are left after `grace`.
+    pub(crate) async fn shutdown(&self, grace: Duration) {
         let pool = self.0.clone();
         let drain = self.0.runtime.spawn(async move {
             let _ = tokio::time::timeout(grace, pool.admission.drained()).await;

@@ -3,11 +3,12 @@
 import { AbortController, AbortSignal } from "./abort.js";
 import { structuredClone } from "./clone.js";
 import { console } from "./console.js";
+import { alarm, clearAlarm, durable, key, setAlarm } from "./durable.js";
 import { TextDecoder, TextEncoder, bytesOf } from "./encoding.js";
 import { CallError } from "./errors.js";
 import { Headers, Response, fetch } from "./fetch.js";
 import { fs } from "./fs.js";
-import { handle } from "./handles.js";
+import { handle, withIdempotencyKey } from "./handles.js";
 import { builtIns, require } from "./modules.js";
 import { DOMException, native } from "./native.js";
 import { createInterface, process } from "./process.js";
@@ -91,7 +92,16 @@ for (const [name, value] of Object.entries(globals)) {
 Math.random = native.random;
 Reflect.set(Error, "stackTraceLimit", 48);
 
-builtIns.set("isolatch", { CallError, handle });
+builtIns.set("isolatch", {
+  CallError,
+  alarm,
+  clearAlarm,
+  durable,
+  handle,
+  key,
+  setAlarm,
+  withIdempotencyKey,
+});
 builtIns.set("isolatch:snippets", snippets);
 builtIns.set("node:fs", fs).set("node:fs/promises", fs.promises);
 builtIns.set("node:process", process).set("node:readline", { createInterface });

@@ -21,6 +21,14 @@ class HandedOut {
  */
 export const handle = (target) => new HandedOut(Object(target));
 
+/** Several values that one call gives. */
+export class Results {
+  /** @param {unknown[]} values */
+  constructor(values) {
+    this.values = values;
+  }
+}
+
 /** @param {unknown} value */
 export const resourceOf = (value) => resources.get(/** @type {object} */ (value));
 
@@ -42,17 +50,34 @@ export async function callMethod(resource, method, args) {
 // The language looks for these on any object, and must not take them for methods.
 const NO_METHODS = new Set(["then", "toJSON", "constructor"]);
 
-/** @param {Opaque} resource */
-export function wrapHandle(resource) {
+/**
+ * @param {Opaque} resource
+ * @param {string} [idempotencyKey]
+ */
+export function wrapHandle(resource, idempotencyKey) {
   const proxy = new Proxy(Object.freeze({}), {
     get(_, name) {
       if (name === Symbol.toPrimitive) return () => "<handle>";
       if (typeof name !== "string" || NO_METHODS.has(name)) return undefined;
-      return (/** @type {unknown[]} */ ...args) => callMethod(resource, name, args);
+      return (/** @type {unknown[]} */ ...args) =>
+        idempotencyKey === undefined
+          ? callMethod(resource, name, args)
+          : callMethod(resource, "$idempotency-key", [[idempotencyKey, name], ...args]);
     },
   });
   resources.set(proxy, resource);
   return proxy;
+}
+
+/**
+ * The same durable worker, for a call whose result it is to save under this key.
+ * @param {object} worker
+ * @param {string} key
+ */
+export function withIdempotencyKey(worker, key) {
+  const resource = resourceOf(worker);
+  if (!resource) throw new TypeError("it takes a handle to a durable worker");
+  return wrapHandle(resource, `${key}`);
 }
 
 /**
@@ -94,6 +119,7 @@ export function formOf(value) {
   if (Array.isArray(value)) return ["list", [...value]];
   const prototype = Object.getPrototypeOf(value);
   if (prototype === Object.prototype || prototype === null) return ["fields", value];
+  if (value instanceof Results) return ["results", value.values];
   if (value instanceof HandedOut) return ["object", value.target];
   if (value instanceof Uint8Array || value instanceof ArrayBuffer) return ["bytes", bytesOf(value)];
   if (value instanceof Map) return ["entries", [...value]];

@@ -1,5 +1,6 @@
 // What the Rust side calls.
 
+import { offer } from "./durable.js";
 import { Refusal } from "./errors.js";
 import "./globals.js";
 import { methodsOf } from "./handles.js";
@@ -17,7 +18,10 @@ export { resolve, source } from "./modules.js";
  * @typedef {Record<string, unknown> | undefined} Named
  */
 
-/** @type {Function[]} */
+// The host takes no more. A script with more methods than that still has its functions.
+const MAX_FUNCTIONS = 4096;
+
+/** @type {((positional: unknown[], named: Named) => unknown)[]} */
 const functions = [];
 
 /** @param {Script} script */
@@ -33,10 +37,17 @@ function start({ main, files }) {
  */
 export async function load([script], interruptFlag) {
   const exported = Object.entries(await start(script)).filter(
-    ([name, it]) => typeof it === "function" && !name.startsWith("$") && !/^class\b/.test(`${it}`),
+    ([name, it]) => typeof it === "function" && !name.startsWith("$"),
   );
-  functions.push(...exported.map(([, it]) => it));
-  const listed = exported.map(([name, it]) => ({
+  const isClass = (/** @type {[string, Function]} */ [, it]) => /^class\b/.test(`${it}`);
+  /** @type {[string, Function, (typeof functions)[number]][]} */
+  const own = exported
+    .filter((it) => !isClass(it))
+    .map(([name, it]) => [name, it, (positional, named) => it(...arrange(it, positional, named))]);
+  const methods = exported.filter(isClass).flatMap(([name, it]) => offer(name === "default" && it.name ? it.name : name, it));
+  const offered = [...own, ...methods.slice(0, Math.max(MAX_FUNCTIONS - own.length, 0))];
+  functions.push(...offered.map(([, , call]) => call));
+  const listed = offered.map(([name, it]) => ({
     name: toText(name),
     signature: signatureOf(it),
     docs: docsOf(it),
@@ -60,8 +71,7 @@ export const exitStatus = () => Number(process.exitCode ?? 0) & 255;
  * @param {Named} named
  */
 export function call(index, positional, named) {
-  const target = functions[index];
-  return target(...arrange(target, positional, named));
+  return functions[index](positional, named);
 }
 
 /**

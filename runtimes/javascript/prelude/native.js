@@ -6,6 +6,11 @@
  * @typedef {object} Native
  * @property {(target: Opaque, method: string, args: unknown[]) => Promise<any>} call
  * @property {() => Opaque} node
+ * @property {(guest: Opaque | undefined, type: string, key: string) => Opaque} durable
+ * @property {(value: object) => Uint8Array} encode
+ * @property {(cbor: Uint8Array, handles: (Opaque | undefined)[]) => any} decode
+ * @property {(object: object) => [string, unknown][]} privateFields
+ * @property {(object: object, name: string, value: unknown) => boolean} setPrivateField
  * @property {(number: number, milliseconds: number, callback: () => void) => void} setTimer
  * @property {(number: number) => void} clearTimer
  * @property {(descriptor: number, data: string | Uint8Array) => void} write

@@ -155,6 +155,11 @@ impl Writer {
             "bytes" => self.string(Header::Bytes, &bytes(&inner.get()?)),
             "positive" | "negative" => self.big_integer(form == "negative", &bytes(&inner.get()?)),
             "primitive" => self.value(&inner)?,
+            "results" => {
+                // Each stands where the one result would.
+                self.place.clear();
+                inner.get::<Vec<Value>>()?.iter().try_for_each(|it| self.within(Step::Result, it))?;
+            }
             "list" => self.list(&inner.get()?)?,
             "handle" if let Some(handle) = Opaque::handle(&inner) => {
                 self.attach(Attachment::Handle(handle))

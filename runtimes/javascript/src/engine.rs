@@ -21,10 +21,11 @@ macro_rules! prelude {
     };
 }
 
-const PRELUDE: [(&str, &str); 17] = prelude![
+const PRELUDE: [(&str, &str); 19] = prelude![
     "abort.js",
     "clone.js",
     "console.js",
+    "durable.js",
     "encoding.js",
     "errors.js",
     "fetch.js",
@@ -38,6 +39,7 @@ const PRELUDE: [(&str, &str); 17] = prelude![
     "process.js",
     "signatures.js",
     "snippets.js",
+    "state.js",
     "url.js",
 ];
 

@@ -6,6 +6,7 @@
 mod calls;
 mod decode;
 mod dispatch;
+mod durable;
 mod encode;
 mod engine;
 mod errors;

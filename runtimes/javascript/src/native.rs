@@ -11,7 +11,7 @@ use rquickjs::{Array, Ctx, Exception, Function, Object, Promise, Result, TypedAr
 use crate::calls::{self, Awaited};
 use crate::engine::{Value, ctx};
 use crate::opaque::Opaque;
-use crate::{encode, errors, files, host, web};
+use crate::{durable, encode, errors, files, host, web};
 
 thread_local! {
     static RANDOM: RefCell<Option<Rng>> = const { RefCell::new(None) };
@@ -37,6 +37,7 @@ pub fn functions(ctx: &Ctx<'static>) -> Result<Object<'static>> {
         "environment",
         Func::from(|| std::env::vars().map(|(a, b)| vec![a, b]).collect::<Vec<_>>()),
     )?;
+    durable::add_to(&native)?;
     files::add_to(&native)?;
     web::add_to(&native)?;
     Ok(native)

@@ -19,6 +19,8 @@ class Call:
     # Where its printed output goes, if not to the guest's.
     output: types.Handle | None = None
     is_cancelled = False
+    # Whether it is to a durable worker, whose changes follow its result.
+    is_durable = False
     # Whether its tasks are never to be resumed.
     is_abandoned = False
     # How often the host has interrupted the isolate since this was cancelled.

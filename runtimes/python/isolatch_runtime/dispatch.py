@@ -13,6 +13,7 @@ from wit_world.imports import host, types
 from . import (
     calls,
     cbor,
+    durable,
     errors,
     handles,
     inbox,
@@ -36,14 +37,14 @@ class _Function:
 def _load(source: script.Script) -> dict[str, Any]:
     global _is_seeded
     functions, description = script.load(source)
-    _functions.extend(map(_Function, functions))
+    _functions.extend(it if isinstance(it, durable.Method) else _Function(it) for it in functions)
     _is_seeded = False
     memory.settle()
     return description
 
 
 # The script's own come after these two.
-_functions = [_Function(_load), _Function(script.run)]
+_functions: list[_Function | durable.Method] = [_Function(_load), _Function(script.run)]
 _methods: dict[Any, parameters.Parameters] = {}
 # False in the snapshot, whose instances would otherwise all draw the same numbers.
 _is_seeded = False
@@ -106,7 +107,7 @@ def _begin(call: Call, request: types.FunctionCall | types.MethodCall) -> types.
     """
     calls.current.set(call)
     try:
-        value = _apply(request)
+        value = _apply(call, request)
         if type(value) is not CoroutineType:
             return _result(call, value)
         context = contextvars.copy_context()
@@ -129,7 +130,8 @@ async def _complete(call: Call, work: Awaitable[Any]) -> None:
 
 def _result(call: Call, value: Any) -> types.Payload:
     output.flush()
-    result = handles.pack_result(value)
+    changes = [durable.changes()] if call.is_durable else []
+    result = handles.pack_result(value, *changes)
     calls.serving.pop(call.id, None)
     return result
 
@@ -151,13 +153,18 @@ def _fail(call: Call, exception: BaseException) -> None:
     calls.fail(call, error)
 
 
-def _apply(request: types.FunctionCall | types.MethodCall) -> Any:
-    if isinstance(request, types.FunctionCall):
-        found = _functions[request.function]
+def _apply(call: Call, request: types.FunctionCall | types.MethodCall) -> Any:
+    positional, named = handles.unpack(request.arguments)
+    if isinstance(request, types.MethodCall):
+        function, typed = _method(inbox.objects[request.object], request.method)
+    elif isinstance(found := _functions[request.function], _Function):
         function, typed = found.function, found.parameters
     else:
-        function, typed = _method(inbox.objects[request.object], request.method)
-    positional, named = handles.unpack(request.arguments)
+        call.is_durable = True
+        target = durable.enter(found, positional.pop(0))
+        if found.name == durable.ALARM:
+            return durable.take_alarm()()
+        function, typed = _method(target, found.name)
     typed.fit(positional, named)
     try:
         return function(*positional, **named)
@@ -175,7 +182,7 @@ def _method(target: object, name: str) -> tuple[Callable[..., Any], parameters.P
         return (lambda: _signatures(target)), parameters.Parameters(lambda: None)
     unbound = None if name.startswith("_") else getattr(type(target), name, None)
     if not callable(unbound):
-        known = ", ".join(f"`{known}`" for known in handles.methods(target)) or "none"
+        known = ", ".join(f"`{known}`" for known in handles.methods(type(target))) or "none"
         raise Refusal("not-found", f"there is no method `{name:.200}`; the object has {known}")
     method = getattr(target, name)
     key = getattr(method, "__code__", None) or (type(target), name)
@@ -187,7 +194,7 @@ def _method(target: object, name: str) -> tuple[Callable[..., Any], parameters.P
 def _signatures(target: object) -> list[dict[str, Any]]:
     return [
         {"name": name, "text": parameters.text_of(getattr(target, name)), "identity": None}
-        for name in handles.methods(target)
+        for name in handles.methods(type(target))
     ]
 
 

@@ -21,15 +21,19 @@ class Handle:
 
     __module__ = "isolatch"
 
-    def __init__(self, resource: types.Handle) -> None:
+    def __init__(self, resource: types.Handle, idempotency_key: str | None = None) -> None:
         self._resource = resource
+        self._idempotency_key = idempotency_key
 
     def __getattr__(self, name: str) -> Callable[..., Coroutine[Any, Any, Any]]:
         if name.startswith("_"):
             raise AttributeError(name)
 
         async def method(*positional: Any, **named: Any) -> Any:
-            return await _call(self._resource, name, positional, named)
+            if self._idempotency_key is None:
+                return await _call(self._resource, name, positional, named)
+            carried = ((self._idempotency_key, name), *positional)
+            return await _call(self._resource, "$idempotency-key", carried, named)
 
         method.__name__ = method.__qualname__ = name
         return method
@@ -48,14 +52,18 @@ def handle(target: object) -> object:
     return _HandedOut(target)
 
 
-def methods(target: object) -> list[str]:
-    """The names of those that a handle to it offers."""
-    kind = type(target)
+def with_idempotency_key(worker: Handle, key: str) -> Handle:
+    """The same durable worker, for a call whose result it is to save under this key."""
+    return Handle(worker._resource, key)
+
+
+def methods(kind: type) -> list[str]:
+    """The names of those that a handle to an object of this type offers."""
     return [it for it in dir(kind) if not it.startswith("_") and callable(getattr(kind, it, None))]
 
 
 def _has_own_methods(value: object) -> bool:
-    codes = (getattr(getattr(type(value), name), "__code__", None) for name in methods(value))
+    codes = (getattr(getattr(type(value), name), "__code__", None) for name in methods(type(value)))
     return not isinstance(value, enum.Enum) and any(it and is_users(it.co_filename) for it in codes)
 
 
@@ -94,9 +102,10 @@ class _Packing:
         return types.Payload(bytes(self.out), self.attachments or None)
 
 
-def pack_result(value: Any) -> types.Payload:
+def pack_result(*values: Any) -> types.Payload:
     packing = _Packing()
-    packing.add(value, "result")
+    for value in values:
+        packing.add(value, "result")
     return packing.finish()
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from types import NoneType
 from typing import Any
 
-from .errors import Mismatch
+from .errors import Mismatch, printable
 
 _MODULE_OF_TYPE = re.compile(r"\b(?:[A-Za-z_]\w*\.)+(?=[A-Za-z_])")
 _SEQUENCES = (list, tuple, set, frozenset, abc.Sequence, abc.Iterable, abc.Collection)
@@ -34,6 +34,16 @@ def text_of(function: Callable[..., Any]) -> str:
     shown = [it.replace(annotation=_show(it.annotation)) for it in signature.parameters.values()]
     result = _show(signature.return_annotation)
     return str(signature.replace(parameters=shown, return_annotation=result))
+
+
+def describe(name: str, function: Callable[..., Any]) -> dict[str, Any]:
+    """What the host is to know of a function."""
+    return {
+        "name": name,
+        "signature": text_of(function),
+        "docs": printable(inspect.getdoc(function) or ""),
+        "waits": inspect.iscoroutinefunction(function),
+    }
 
 
 def _show(annotation: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import atexit
 import gc
-import inspect
+import itertools
 import os
 import sys
 import traceback
@@ -12,12 +12,14 @@ from importlib.util import module_from_spec
 from types import ModuleType
 from typing import Any, TypedDict
 
-from . import errors, interrupts, output, parameters
+from . import durable, errors, interrupts, output, parameters, state
 from .files import Files
 from .modules import Modules
 
 # A script's module is called this, where its file's name will not do.
 _NAME = "script"
+# The host takes no more. A script with more methods than that still has its functions.
+_MAX_FUNCTIONS = 4096
 
 
 class Script(TypedDict):
@@ -40,7 +42,7 @@ def _execute(spec: ModuleSpec, **variables: Any) -> ModuleType:
     return module
 
 
-def load(script: Script) -> tuple[list[Callable[..., Any]], dict[str, Any]]:
+def load(script: Script) -> tuple[list[Callable[..., Any] | durable.Method], dict[str, Any]]:
     """Gives the script's functions, and what the host is to know of them and of this runtime."""
     name = os.path.basename(script["main"]).removesuffix(".py")
     is_free = name.isidentifier() and name[0] != "_" and name not in sys.stdlib_module_names
@@ -52,17 +54,14 @@ def load(script: Script) -> tuple[list[Callable[..., Any]], dict[str, Any]]:
         if len(script["files"]) == 1 and missing.name not in sys.stdlib_module_names:
             missing.msg += " (to import the files beside a script, load its folder)"
         raise
-    functions = _public(module)
-    listed = [
-        {
-            "name": name,
-            "signature": parameters.text_of(function),
-            "docs": errors.printable(inspect.getdoc(function) or ""),
-            "waits": inspect.iscoroutinefunction(function),
-        }
-        for name, function in functions.items()
+    public, state.main_module = _public(module), name
+    classes = {name: it for name, it in public.items() if isinstance(it, type)}
+    offered: list[tuple[Any, dict[str, Any]]] = [
+        (it, parameters.describe(name, it)) for name, it in public.items() if name not in classes
     ]
-    return list(functions.values()), {"functions": listed, "interrupt": interrupts.flags()}
+    offered += itertools.islice(durable.offer(classes), max(_MAX_FUNCTIONS - len(offered), 0))
+    listed = [description for _, description in offered]
+    return [it for it, _ in offered], {"functions": listed, "interrupt": interrupts.flags()}
 
 
 def _public(module: ModuleType) -> dict[str, Callable[..., Any]]:
@@ -75,7 +74,7 @@ def _public(module: ModuleType) -> dict[str, Callable[..., Any]]:
     members = vars(module)
     names = members.get("__all__", [name for name, it in members.items() if is_own(name, it)])
     found = {name: getattr(module, name) for name in names}
-    return {name: it for name, it in found.items() if callable(it) and not isinstance(it, type)}
+    return {name: it for name, it in found.items() if callable(it)}
 
 
 def run(script: Script) -> int:

@@ -11,6 +11,8 @@ use crate::transport::Ability;
 
 /// A peer that has owed an answer for this long is late, and is not waited for where another will do.
 pub const LATE: Duration = Duration::from_millis(250);
+/// A packet this shortly before a call counts as an answer, so a run of calls needs no pings.
+const JUST_BEFORE: Duration = Duration::from_millis(1);
 /// After this long it is silent.
 const SILENT_AFTER: Duration = Duration::from_secs(2);
 
@@ -27,6 +29,10 @@ pub struct Contact {
 impl Session {
     pub fn heard(&self) -> Option<(Load, Instant)> {
         self.contact.lock().heard
+    }
+
+    pub fn has_answered_since(&self, start: Instant) -> bool {
+        self.heard().is_some_and(|(_, at)| at + JUST_BEFORE >= start)
     }
 
     /// Whether the peer has ever been pinged or heard.

@@ -16,6 +16,7 @@ use super::Session;
 use crate::frame::{Attached, Frame, Target, Values};
 use crate::membership::Membership;
 use crate::random::random;
+use crate::transport::Ability;
 
 /// Objects that one member may hold of another's.
 pub const MAX_EXPORTS: usize = 1 << 20;
@@ -122,6 +123,9 @@ impl Session {
         if let Some((owner, token)) = Gateway::permanent_parts(handle) {
             return Attached::Pinned(owner, token);
         }
+        if let Some(name) = Gateway::durable_name(handle).filter(|_| self.peer.can(Ability::Durable)) {
+            return Attached::Durable(name.clone());
+        }
         if let Some(Proxy { session: owner, target: Target::Object(object) }) = Proxy::of(handle) {
             if Arc::ptr_eq(owner, self) {
                 return Attached::Yours(*object);
@@ -152,6 +156,7 @@ impl Session {
                 Attached::Mine(number) => Proxy::handle(self.clone(), Target::Object(number)),
                 Attached::Yours(number) => self.exports.get(number)?,
                 Attached::Pinned(owner, token) => membership.local.gateway.permanent(owner, token),
+                Attached::Durable(name) => membership.local.gateway.durable(name),
                 Attached::Theirs { owner, transfer } => {
                     membership.accept(owner, transfer, self.peer.id)
                 }

@@ -35,7 +35,8 @@ impl Session {
             outcome => session.answer(id, outcome),
         };
         // It is counted before it is checked, so a node that leaves either declines it or waits for it.
-        let unanswered = is_placed.then(|| membership.local.placed_calls.token());
+        let is_awaited = is_placed || matches!(call.target, Target::Durable(..));
+        let unanswered = is_awaited.then(|| membership.local.placed_calls.token());
         let is_declined = may_decline && membership.local.is_draining();
 
         let _entered = span.enter();
@@ -111,6 +112,7 @@ impl Session {
             Target::Object(number) => self.exports.get(number),
             Target::Pinned(owner, token) => Ok(membership.local.gateway.permanent(owner, token)),
             Target::Code { name, hash } => Ok(membership.code.guest(self, name, hash)),
+            Target::Durable(name, hash) => (membership.durable_worker)(membership, name, hash),
         }
     }
 

@@ -119,15 +119,16 @@ impl Bucket {
         self.entry(json!({"seq": revision + 1, "next_by_subj": self.subject(">")})).await
     }
 
-    /// The keys, of deleted values too, and a revision at which all were there.
-    pub async fn keys(&self) -> Result<(Vec<String>, u64)> {
+    /// The keys that match a filter, of deleted values too, and a revision at which all were there.
+    /// Once it has `enough`, it leaves out those that sort after them.
+    pub async fn keys(&self, filter: &str, enough: usize) -> Result<(Vec<String>, u64)> {
         let (mut keys, mut revision) = (Vec::new(), u64::MAX);
         loop {
-            let page = json!({"subjects_filter": ">", "offset": keys.len()});
+            let page = json!({"subjects_filter": self.subject(filter), "offset": keys.len()});
             let info = self.ask("read", "INFO", &page).await?;
             let info: Info = info.map_err(failed(&self.purpose("read")))?;
             let (subjects, total) = info.subjects();
-            let is_last = subjects.len() == 0 || keys.len() + subjects.len() >= total;
+            let is_last = subjects.len() == 0 || keys.len() + subjects.len() >= total.min(enough);
             keys.extend(subjects.map(|subject| self.key_of(subject).to_owned()));
             revision = revision.min(info.revision());
             if is_last {
@@ -182,6 +183,13 @@ impl Bucket {
             }
             Err(why) => Err(failed(&to)(why)),
         }
+    }
+
+    /// Removes the entries that match a filter, of those up to a revision, and leaves no mark of them.
+    pub async fn purge(&self, filter: &str, up_to: u64) -> Result<()> {
+        let purge = json!({"filter": self.subject(filter), "seq": up_to + 1});
+        let answer = self.ask::<Value>("purge", "PURGE", &purge).await?;
+        answer.map(drop).map_err(failed(&self.purpose("purge")))
     }
 
     fn announcements(&self) -> String {

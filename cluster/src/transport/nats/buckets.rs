@@ -1,10 +1,10 @@
-//! A cluster's four buckets: making them, and keeping them on enough servers.
+//! A cluster's buckets: making them, and keeping them on enough servers.
 
 use std::time::{Duration, Instant, SystemTime};
 
 use async_nats::jetstream::ErrorCode;
 use futures::future::try_join_all;
-use isolatch::Result;
+use isolatch::{ErrorKind, Result};
 use isolatch::unstable::{bail, err};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -15,8 +15,8 @@ use super::info::Info;
 use super::link::{Link, failed};
 use super::settings::{DEFAULT_GRACE, Settings};
 
-/// The `max_bytes` of a bucket, in an account that requires one and so reserves that much. The store's
-/// is halved until it fits. The others' holds about 3,000 leases, names or alerts.
+/// The `max_bytes` of a bucket, in an account that requires one and so reserves that much. That of
+/// the store, and of durable workers, is halved until it fits. The others' holds about 3,000 leases, names or alerts.
 const STORE_BYTES: i64 = 32 << 20;
 const LEAST_BYTES: i64 = 1 << 20;
 const NO_ROOM: [ErrorCode; 3] = [
@@ -34,6 +34,8 @@ pub struct Buckets {
     pub roster: Bucket,
     alerts: Bucket,
     store: Bucket,
+    /// It is made only once a durable worker is called.
+    pub durable: Bucket,
     /// The settings as they were last seen, with which a bucket that is missing is made.
     settings: Mutex<Settings>,
     /// When the store was made, once this node has seen it.
@@ -45,11 +47,11 @@ pub struct Buckets {
 impl Buckets {
     /// Makes the leases and the roster, unless they are there, and takes on the cluster's settings.
     pub async fn open(link: &Link, grace: Option<Duration>, replicas: usize) -> Result<Self> {
-        let [leases, roster, alerts, store] =
-            ["leases", "nodes", "alerts", "store"].map(|role| Bucket::new(link, role));
+        let [leases, roster, alerts, store, durable] =
+            ["leases", "nodes", "alerts", "store", "durable"].map(|role| Bucket::new(link, role));
         let settings = Settings { grace: grace.unwrap_or(DEFAULT_GRACE), replicas }.into();
         let (store_made, opened) = Default::default();
-        let buckets = Self { leases, roster, alerts, store, settings, store_made, opened };
+        let buckets = Self { leases, roster, alerts, store, durable, settings, store_made, opened };
         buckets.open_for_members().await?;
         Ok(buckets)
     }
@@ -70,10 +72,18 @@ impl Buckets {
     /// The same, with the replicas of the bucket that has the fewest.
     pub async fn effective_settings(&self) -> Result<Settings> {
         let others = try_join_all([&self.roster, &self.alerts, &self.store].map(Bucket::info));
-        let (settings, others) = tokio::try_join!(self.present_settings(), others)?;
+        let (settings, others, durable) = tokio::try_join!(self.present_settings(), others, self.durable_info())?;
         let replicas =
-            others.iter().flatten().map(Info::replicas).fold(settings.replicas, usize::min);
+            others.iter().flatten().chain(&durable).map(Info::replicas).fold(settings.replicas, usize::min);
         Ok(Settings { replicas, ..settings })
+    }
+
+    /// `None` if there is no bucket of durable workers, or this login is not meant to use one.
+    pub async fn durable_info(&self) -> Result<Option<Info>> {
+        match self.durable.info().await {
+            Err(refusal) if refusal.kind() == ErrorKind::Config => Ok(None),
+            info => info,
+        }
     }
 
     pub fn remember(&self, settings: Settings) {
@@ -136,7 +146,8 @@ impl Buckets {
         // The leases hold the cluster's number, so they change first: a node completes what is cut short.
         let replicas = replicate(&self.leases).await?;
         self.settings.lock().replicas = replicas;
-        try_join_all([&self.roster, &self.alerts, &self.store].map(replicate)).await.map(drop)
+        let durable = self.durable_info().await?.map(|_| &self.durable);
+        try_join_all([&self.roster, &self.alerts, &self.store].into_iter().chain(durable).map(replicate)).await.map(drop)
     }
 
     pub async fn set_term(&self, term: Duration) -> Result<()> {
@@ -146,7 +157,7 @@ impl Buckets {
         update(&self.leases, info, change).await
     }
 
-    async fn ensure(&self, bucket: &Bucket) -> Result<Info> {
+    pub async fn ensure(&self, bucket: &Bucket) -> Result<Info> {
         if let Some(info) = bucket.info().await? {
             return Ok(info);
         }
@@ -159,7 +170,8 @@ impl Buckets {
             "max_msgs_per_subject": 1, "discard": "new", "storage": "file",
             "allow_rollup_hdrs": true, "deny_delete": true, "allow_direct": true,
         });
-        let mut max_bytes = if bucket.role == self.store.role { STORE_BYTES } else { LEAST_BYTES };
+        let is_large = [self.store.role, self.durable.role].contains(&bucket.role);
+        let mut max_bytes = if is_large { STORE_BYTES } else { LEAST_BYTES };
         let to = bucket.purpose("make");
         let mut replicas = settings.replicas;
         while let Err(why) = bucket.ask::<Info>("make", "CREATE", &config).await? {
@@ -181,7 +193,7 @@ impl Buckets {
                 code if NO_ROOM.contains(&code) && is_bounded => {
                     bail!(
                         Config,
-                        "cannot {to}: {why}. Four buckets need 1MiB each, for each replica"
+                        "cannot {to}: {why}. Its buckets need 1MiB each, for each replica"
                     )
                 }
                 // Another member may have got there first.

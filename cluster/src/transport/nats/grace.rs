@@ -82,7 +82,7 @@ impl Buckets {
 
     /// Each with the revision of its lease.
     async fn members(&self) -> Result<Vec<(Member, u64)>> {
-        let entries = self.leases.entries(self.leases.keys().await?.0, |it| member_in(&it)).await?;
+        let entries = self.leases.entries(self.leases.keys(">", usize::MAX).await?.0, |it| member_in(&it)).await?;
         Ok(entries
             .into_iter()
             .filter_map(|Entry { value, revision, .. }| Some((value??, revision)))

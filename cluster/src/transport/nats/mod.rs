@@ -2,7 +2,7 @@
 //!
 //! `options` connects, as the `login`, which gives a `link`. Packets are plain messages on that.
 //! All else is kept in `buckets` of `jetstream`: the `settings`, each member's `lease`, the roster,
-//! from which each member has its `view`, and the `store`.
+//! from which each member has its `view`, the `store`, and the `revisions` of durable workers.
 
 mod bucket;
 mod buckets;
@@ -14,6 +14,7 @@ mod link;
 mod login;
 mod options;
 mod preparation;
+mod revisions;
 mod settings;
 mod store;
 mod view;
@@ -34,10 +35,11 @@ use self::buckets::Buckets;
 use self::link::Link;
 pub use self::options::Nats;
 use self::preparation::Preparation;
+use self::revisions::DurableBucket;
 pub use self::settings::Settings;
 use self::settings::{check_grace, check_replicas};
 use self::store::BucketStore;
-use super::{Member, Notice, Transport};
+use super::{Member, Notice, RevisionStore, Transport};
 
 /// How long a member that has failed to join tries to leave no trace of that.
 const TIME_TO_WITHDRAW: Duration = Duration::from_secs(1);
@@ -49,6 +51,7 @@ pub struct NatsConnection {
     /// What [`Nats`] was given.
     grace: Option<Duration>,
     replicas: usize,
+    is_synced: bool,
     preparation: Mutex<Preparation>,
     warned: Once,
 }
@@ -169,5 +172,9 @@ impl Transport for NatsConnection {
 
     fn is_connected(&self) -> bool {
         self.link.is_connected()
+    }
+
+    fn revision_store(&self) -> Option<Arc<dyn RevisionStore>> {
+        Some(Arc::new(DurableBucket { buckets: self.buckets.clone(), is_synced: self.is_synced }))
     }
 }

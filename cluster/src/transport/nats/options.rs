@@ -31,6 +31,7 @@ pub struct Nats {
     cluster: String,
     grace: Option<Duration>,
     replicas: usize,
+    is_synced: bool,
     credentials: Option<PathBuf>,
     root_certificates: Option<PathBuf>,
     client_certificate: Option<(PathBuf, PathBuf)>,
@@ -47,6 +48,7 @@ impl Nats {
             cluster,
             grace,
             replicas: 1,
+            is_synced: false,
             credentials,
             root_certificates,
             client_certificate,
@@ -69,6 +71,12 @@ impl Nats {
     /// cluster that has fewer, and only [`NatsConnection::set_replicas`] lowers it.
     pub fn replicas(self, replicas: usize) -> Self {
         Self { replicas, ..self }
+    }
+
+    /// Says that the broker has `sync_interval: always`, which a client cannot find out. A node then
+    /// does not warn that durable workers on fewer than three replicas can lose their last calls.
+    pub fn broker_syncs(self) -> Self {
+        Self { is_synced: true, ..self }
     }
 
     /// Logs in with a `.creds` file, or a file with a user's nkey seed. It is read again for each
@@ -113,7 +121,7 @@ impl Nats {
         let link = Link::open(self.options(login), servers, &self.cluster).await?;
         let buckets = Buckets::open(&link, grace, replicas).await?.into();
         let (preparation, warned) = (Default::default(), Once::new());
-        Ok(NatsConnection { link, buckets, grace, replicas, preparation, warned })
+        Ok(NatsConnection { link, buckets, grace, replicas, is_synced: self.is_synced, preparation, warned })
     }
 
     fn servers(&self) -> Result<Vec<ServerAddr>> {

@@ -22,7 +22,7 @@ struct Snapshot<'a> {
 
 impl<'a> Snapshot<'a> {
     async fn take(bucket: &'a Bucket, prefix: &'a str) -> Result<Self> {
-        let (mut keys, revision) = bucket.keys().await?;
+        let (mut keys, revision) = bucket.keys(">", usize::MAX).await?;
         let mut snapshot = Self { bucket, prefix, hashes: BTreeMap::new(), revision };
         keys.retain(|key| snapshot.name(key).is_some());
         let entries = bucket.entries(keys, |value| blake3::hash(&value)).await?;

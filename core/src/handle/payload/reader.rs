@@ -135,7 +135,7 @@ impl Reader {
         Some(integer)
     }
 
-    fn read<T: DeserializeOwned>(&mut self) -> Result<T, String> {
+    pub(crate) fn read<T: DeserializeOwned>(&mut self) -> Result<T, String> {
         if let Some(text) = text::decode(&mut self.payload.cbor, &mut self.offset) {
             self.taken += 1;
             return text;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use isolatch_core::unstable::contract::{REST_BEGINS, REST_ENDS};
 use isolatch_core::unstable::events::Audience;
-use isolatch_core::unstable::{CallLimits, Context, Request, Signature, new};
+use isolatch_core::unstable::{CallLimits, Context, Request, Signature, durable, new};
 use wasmtime::component::{HasSelf, Linker, Resource};
 use wasmtime::{Result, StoreContextMut, format_err};
 use wasmtime_wasi::p2::{DynPollable, Pollable};
@@ -107,6 +107,15 @@ impl host::Host for StoreData {
 
     fn node(&mut self) -> Result<Resource<Held>> {
         self.hold_handle(&self.environment()?.node())
+    }
+
+    fn durable(
+        &mut self,
+        guest: Resource<Held>,
+        class: String,
+        key: String,
+    ) -> Result<Resource<Held>> {
+        self.hold_handle(&durable::handle(&self.shared.held(guest.rep())?, &class, &key))
     }
 
     fn start(

@@ -44,7 +44,7 @@ pub async fn join(
     check_packets(link, me.id, &mut packets).await?;
     let lease = buckets.enrol(&me, replace).await?;
     // Reading its own lease shows that the login may read values, even if the roster has none.
-    let ((names, revision), _) = tokio::try_join!(buckets.roster.keys(), buckets.lease(me.id))?;
+    let ((names, revision), _) = tokio::try_join!(buckets.roster.keys(">", usize::MAX), buckets.lease(me.id))?;
     let roster = buckets.roster.entries(names, std::convert::identity).await?;
 
     let ((notices, changes), (held, released)) =
