@@ -43,6 +43,9 @@ async fn main() -> Result<()> {
     if wanted.is_empty() {
         rows::report_latencies().await?;
     }
+    if results.contains_key("durable-million") {
+        rows::durable::report_restarts().await?;
+    }
     if results.contains_key("python-session-eryx") {
         rows::report_scripts().await?;
     }

@@ -37,6 +37,10 @@ pub async fn play(role: &[&str]) -> Result<()> {
             .await
         }
         ["idle-sessions", language] => rows::idle_sessions(language.parse()?).await,
+        ["fill", directory, keys] => rows::durable::fill(directory, keys.parse()?).await,
+        ["first-answer", directory, key] => {
+            rows::durable::first_answer(directory, key.parse()?).await
+        }
         ["first-result", cache] => {
             let mut config = Config::default();
             config.cache.directory = Some(cache.into());

@@ -68,9 +68,11 @@ impl Invocation {
 
 impl Call {
     pub async fn run(self, options: &Options, launcher: &Launcher) -> Result<(), Failure> {
-        let callee = self.invocation.target.load(&self.key, options.config()?, options, launcher).await?;
+        let callee =
+            self.invocation.target.load(&self.key, options.config()?, options, launcher).await?;
         let call = callee.call(self.invocation.arguments(&callee.guest)?);
-        let result = self.idempotency_key.iter().fold(call, |call, key| call.idempotency_key(key)).await?;
+        let result =
+            self.idempotency_key.iter().fold(call, |call, key| call.idempotency_key(key)).await?;
         let raw = self.output.is_some();
         match self.output.filter(|path| path != "-") {
             Some(path) => File::create(&path)

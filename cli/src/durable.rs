@@ -78,12 +78,17 @@ impl Durable {
         match self.action {
             Action::List { class, prefix, after, limit, json } => {
                 let class = class.open(config, options, launcher).await?;
-                list(&class, &prefix.unwrap_or_default(), after, limit.unwrap_or(usize::MAX), json).await
+                list(&class, &prefix.unwrap_or_default(), after, limit.unwrap_or(usize::MAX), json)
+                    .await
             }
             Action::Get { class, key } => {
-                let state = class.open(config, options, launcher).await?.state::<Json>(&key).await?;
-                let absent = || Error::new(ErrorKind::NotFound, format!("the key {key:?} has no saved state"));
-                call::write(io::stdout().lock(), &state.ok_or_else(absent)?, false).map_err(Failure::Stdout)
+                let state =
+                    class.open(config, options, launcher).await?.state::<Json>(&key).await?;
+                let absent = || {
+                    Error::new(ErrorKind::NotFound, format!("the key {key:?} has no saved state"))
+                };
+                call::write(io::stdout().lock(), &state.ok_or_else(absent)?, false)
+                    .map_err(Failure::Stdout)
             }
             Action::Delete { class, key } => {
                 Ok(class.open(config, options, launcher).await?.delete(&key).await.map(drop)?)
@@ -97,31 +102,50 @@ impl Durable {
 }
 
 impl Class {
-    async fn open(self, config: Config, options: &Options, launcher: &Launcher) -> Result<DurableClass, Failure> {
+    async fn open(
+        self,
+        config: Config,
+        options: &Options,
+        launcher: &Launcher,
+    ) -> Result<DurableClass, Failure> {
         options.check_state(&config)?;
-        let host: Host = match config.durable.directory.as_ref().filter(|_| options.access.url().is_none()) {
-            Some(directory) => {
-                // A misspelt one would be made, and found empty.
-                directory.read_dir().map_err(|why| Failure::file("read", directory, &why))?;
-                launcher.start(config)?.clone()
-            }
-            None => target::connect(config, options, launcher).await?.host,
-        };
+        let host: Host =
+            match config.durable.directory.as_ref().filter(|_| options.access.url().is_none()) {
+                Some(directory) => {
+                    // A misspelt one would be made, and found empty.
+                    directory.read_dir().map_err(|why| Failure::file("read", directory, &why))?;
+                    launcher.start(config)?.clone()
+                }
+                None => target::connect(config, options, launcher).await?.host,
+            };
         Ok(host.node().durable_class(&name_of(&self.guest), &self.class).await?)
     }
 }
 
 /// A name can have a dot in it, so only what is plainly a file loses its extension.
 fn name_of(guest: &Path) -> String {
-    let is_code = guest.extension().is_some_and(|it| ["wasm", "py", "js", "mjs"].iter().any(|known| it == *known));
-    let path = if guest.file_stem().is_some() { guest.to_owned() } else { guest.canonicalize().unwrap_or_default() };
+    let is_code = guest
+        .extension()
+        .is_some_and(|it| ["wasm", "py", "js", "mjs"].iter().any(|known| it == *known));
+    let path = if guest.file_stem().is_some() {
+        guest.to_owned()
+    } else {
+        guest.canonicalize().unwrap_or_default()
+    };
     let name = path.file_stem().filter(|_| is_code || guest.exists()).unwrap_or(guest.as_os_str());
     name.to_string_lossy().into_owned()
 }
 
-async fn list(class: &DurableClass, prefix: &str, mut after: Option<String>, mut left: usize, is_json: bool) -> Result<(), Failure> {
+async fn list(
+    class: &DurableClass,
+    prefix: &str,
+    mut after: Option<String>,
+    mut left: usize,
+    is_json: bool,
+) -> Result<(), Failure> {
     while left > 0 {
-        let (mut page, mut lines) = (class.keys(prefix, after.as_deref(), left.min(PAGE)).await?, Vec::new());
+        let (mut page, mut lines) =
+            (class.keys(prefix, after.as_deref(), left.min(PAGE)).await?, Vec::new());
         for key in &page {
             match is_json {
                 true => json::write(&mut lines, key).map_err(Failure::Stdout)?,

@@ -54,7 +54,7 @@ impl Eval {
         let interpreter = if options.access.url().is_some() || self.on.is_some() {
             let client = target::connect(config, options, launcher).await?;
             let here = client.host.interpreter(self.language).await?;
-            here.placed(target::place(&client.cluster, here.guest(), self.on.as_deref()))
+            here.on(target::place(&client.cluster, here.guest(), self.on.as_deref()))
         } else {
             launcher.start(config)?.interpreter(self.language).await?
         };

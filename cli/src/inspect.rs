@@ -57,7 +57,9 @@ fn print_lines<'a>(lines: impl Iterator<Item = &'a str>) -> Result<(), Failure> 
 fn as_text(Inspection { functions, durable_methods, imports, .. }: &Inspection) -> Vec<String> {
     let describe = |function: &Function| {
         let docs = function.docs().lines().map(|line| format!("      {line}"));
-        Vec::from_iter([format!("  {}{}", function.name(), function.signature())].into_iter().chain(docs))
+        Vec::from_iter(
+            [format!("  {}{}", function.name(), function.signature())].into_iter().chain(docs),
+        )
     };
     let mut lines = vec!["Functions:".to_owned()];
     lines.extend(functions.iter().flat_map(describe));

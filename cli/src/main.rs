@@ -100,7 +100,9 @@ impl Cli {
             Command::Map(map) => map.watch.clone().over(map.run(&options, launcher)).await,
             Command::Run(run) => run.watch.clone().over(run.run(&options, launcher)).await,
             Command::Durable(durable) => durable.run(&options, launcher).await,
-            Command::Inspect(inspect) => inspect.run(options.config_without_state()?, launcher).await,
+            Command::Inspect(inspect) => {
+                inspect.run(options.config_without_state()?, launcher).await
+            }
             Command::Eval(eval) => eval.watch.clone().over(eval.run(&options, launcher)).await,
             Command::Setup(setup) => setup.run(options.config_without_state()?, launcher).await,
             Command::Serve(serve) => serve.run(&options, launcher).await,

@@ -58,14 +58,18 @@ impl Map {
         let (file, size) = open(path).map_err(|why| Failure::file("read", name, &why))?;
         unbound_queues(&mut config);
         let deadline = options.deadline.unwrap_or(Duration::MAX);
-        let loaded = timeout(deadline, self.target.load(&self.key, config, options, launcher)).await;
+        let loaded =
+            timeout(deadline, self.target.load(&self.key, config, options, launcher)).await;
         let callee = loaded.map_err(|_| Failure::Late(deadline))??;
         let guest = &callee.guest;
         let function = guest
             .function(&self.target.function)
             .map_err(|why| Failure::Usage(why.message().to_owned()))?;
         if !self.key.is_given() && guest.functions().iter().all(|it| it.name() != function.name()) {
-            return Err(Failure::Usage(format!("`{}` is a method of a durable worker: give `--key`", function.name())));
+            return Err(Failure::Usage(format!(
+                "`{}` is a method of a durable worker: give `--key`",
+                function.name()
+            )));
         }
         let progress = progress_bar(size);
 

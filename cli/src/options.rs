@@ -78,7 +78,9 @@ impl Options {
     /// Fails unless durable workers have a place.
     pub fn check_state(&self, config: &Config) -> Result<(), Failure> {
         if config.durable.directory.is_none() && self.access.url().is_none() {
-            return Err(Failure::Usage("durable workers need `--state DIR` or `--connect URL`".to_owned()));
+            return Err(Failure::Usage(
+                "durable workers need `--state DIR` or `--connect URL`".to_owned(),
+            ));
         }
         Ok(())
     }

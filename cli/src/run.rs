@@ -62,7 +62,7 @@ impl Run {
         let mut defaults = Config::default();
         defaults.limits.timeout = NO_TIME_LIMIT;
         let (config, file) = (options.config_over(defaults)?, Path::new(&self.words[0]));
-        let source = Source::from(file).program();
+        let source = Source::from(file).command_only();
         let is_remote = options.access.url().is_some() || self.on.is_some();
         let mut command = if is_remote {
             let client = target::connect(config, options, launcher).await?;

@@ -96,7 +96,10 @@ impl Serve {
         let mut config = options.config_over(self.http.defaults())?;
         if is_node && self.socket.is_none() {
             if options.state.is_some() {
-                return Err(Failure::Usage("a cluster on NATS keeps durable workers there, and takes no `--state`".to_owned()));
+                return Err(Failure::Usage(
+                    "a cluster on NATS keeps durable workers there, and takes no `--state`"
+                        .to_owned(),
+                ));
             }
             config.durable.directory = None;
         }

@@ -74,12 +74,21 @@ impl Target {
         let mut callee = if options.access.url().is_some() || self.on.is_some() {
             self.place(config, options, launcher).await?
         } else {
-            let guest = load((&self.guest, (&self.guest).into()), config, options, launcher).await?;
-            Callee { placed: guest.clone().into(), method: &self.function, guest, cluster: None, target: self, options }
+            let guest =
+                load((&self.guest, (&self.guest).into()), config, options, launcher).await?;
+            Callee {
+                placed: guest.clone().into(),
+                method: &self.function,
+                guest,
+                cluster: None,
+                target: self,
+                options,
+            }
         };
         if let Some(((class, method), key)) = method.zip(key.as_ref()) {
             let worker = callee.guest.durable_class(class).worker(key);
-            (callee.placed, callee.method) = (GuestHandle::from_object(worker.object().clone()), method);
+            (callee.placed, callee.method) =
+                (GuestHandle::from_object(worker.object().clone()), method);
         }
         Ok(callee)
     }
@@ -88,9 +97,16 @@ impl Target {
     fn durable_method(&self, config: &Config, options: &Options) -> Result<(&str, &str), Failure> {
         options.check_state(config)?;
         if self.on.is_some() {
-            return Err(Failure::Usage("the cluster chooses a key's node, so `--key` takes no `--on`".to_owned()));
+            return Err(Failure::Usage(
+                "the cluster chooses a key's node, so `--key` takes no `--on`".to_owned(),
+            ));
         }
-        let unsplit = || Failure::Usage("with `--key`, the function is CLASS.METHOD, as `isolatch inspect` lists it".to_owned());
+        let unsplit = || {
+            Failure::Usage(
+                "with `--key`, the function is CLASS.METHOD, as `isolatch inspect` lists it"
+                    .to_owned(),
+            )
+        };
         self.function.split_once('.').ok_or_else(unsplit)
     }
 
@@ -103,7 +119,14 @@ impl Target {
         let Client { host, cluster, .. } = connect(config, options, launcher).await?;
         let guest = host.load(&self.guest).await?;
         let placed = place(&cluster, &guest, self.on.as_deref());
-        Ok(Callee { guest, placed, method: &self.function, cluster: Some(cluster), target: self, options })
+        Ok(Callee {
+            guest,
+            placed,
+            method: &self.function,
+            cluster: Some(cluster),
+            target: self,
+            options,
+        })
     }
 }
 
@@ -167,7 +190,12 @@ impl Callee<'_> {
     }
 
     /// Has the cluster keep so many workers under an anchor.
-    pub async fn keep(&self, count: usize, anchor: &str, arguments: DynamicArgs) -> Result<Vec<Worker>, Failure> {
+    pub async fn keep(
+        &self,
+        count: usize,
+        anchor: &str,
+        arguments: DynamicArgs,
+    ) -> Result<Vec<Worker>, Failure> {
         let cluster = self.cluster.as_ref().expect("only a callee that was placed is kept");
         Ok(cluster.keep(count, anchor, &self.guest, self.method, arguments).await?)
     }

@@ -206,7 +206,8 @@ impl Cluster {
         function: &str,
         args: impl Args,
     ) -> Result<Vec<Worker>> {
-        let (anchor, work) = (Gateway::anchor_path(anchor)?, (guest, function, Payload::of_arguments(args)?));
+        let (anchor, work) =
+            (Gateway::anchor_path(anchor)?, (guest, function, Payload::of_arguments(args)?));
         self.joiner.durable.keep(&self.membership()?, anchor, count, work).await
     }
 

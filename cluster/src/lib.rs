@@ -43,6 +43,6 @@ pub use durable::Kept;
 pub use store::open_directory;
 pub use transport::Transport;
 #[cfg(feature = "nats")]
-pub use transport::nats::{Nats, NatsConnection, Settings};
+pub use transport::nats::{Nats, NatsConnection, NatsSettings};
 #[cfg(feature = "unix")]
 pub use transport::unix::UnixSocket;

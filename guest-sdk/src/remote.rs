@@ -52,6 +52,10 @@ impl Object for Remote {
             Err(error) => Reply::Ready(Err(error.into())),
         }
     }
+
+    fn durable(&self, class: &str, key: &str) -> Option<Handle> {
+        Some(handle(host::durable(&self.0, class, key)))
+    }
 }
 
 struct Sent {

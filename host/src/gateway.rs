@@ -20,9 +20,9 @@ use tokio::sync::broadcast;
 
 use crate::compile::Source;
 pub use crate::compile::Wasm;
-pub use crate::durable::storage::{ALARMS_AT_ONCE, Commit, Claim, Claimed, Storage, Usage};
-pub use crate::durable::{DurableGuest, Durables, Naming, RELEASE, Router, locate};
 use crate::durable::DurableHandle;
+pub use crate::durable::storage::{ALARMS_AT_ONCE, Claim, Claimed, Commit, Storage, Usage};
+pub use crate::durable::{DurableGuest, Durables, Naming, RELEASE, Router, locate};
 use crate::guest::{Guest, LoadedGuest};
 use crate::host::Host;
 use crate::instance::{Caller, MethodQueue};

@@ -52,4 +52,15 @@ fn a_short_soak_of_a_cluster_runs_no_call_twice() {
     assert!(output.status.success(), "{output:?}");
     let report = String::from_utf8(output.stdout).unwrap();
     assert!(report.contains("4 faults") && report.contains("| Anywhere | ok | 1 |"), "{report}");
+    assert!(report.contains("32 durable keys are linearizable"), "{report}");
+}
+
+#[test]
+fn the_soak_finds_a_key_that_is_not_linearizable_once_writes_are_not_conditional() {
+    let output = program("cluster-soak").args(["1", "2", "unconditional"]).output().unwrap();
+    let (report, why) =
+        (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    let logs = report.lines().find_map(|line| line.strip_prefix("The nodes' logs are in "));
+    fs::remove_dir_all(logs.unwrap()).unwrap();
+    assert!(!output.status.success() && why.contains("is not linearizable"), "{output:?}");
 }

@@ -13,6 +13,7 @@ mod components;
 mod config;
 mod conversions;
 mod diagrams;
+mod durable;
 mod events;
 mod examples;
 mod faults;

@@ -2,6 +2,7 @@
 
 mod calls;
 mod circuits;
+pub mod durable;
 mod http;
 mod latencies;
 mod scripts;
@@ -57,6 +58,11 @@ rows! {
     "profiler", 0.2: circuits::profiler();
     "remote-call", 1.25: workers::remote_call();
     "idle-worker", 1.5: workers::idle();
+    "durable-read", 3.0: durable::read();
+    "durable-write", 2.0: durable::write();
+    "durable-wake", 3.0: durable::wake();
+    "durable-million", 1.2: durable::million();
+    "durable-remote-write", 2.5: durable::remote_write();
     "python-fresh-eryx", 0.2: scripts::python_fresh("eryx");
     "python-fresh-monty", 2.0: scripts::python_fresh("monty");
     "python-session-eryx", 0.8: scripts::python_session();

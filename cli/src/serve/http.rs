@@ -33,11 +33,21 @@ pub struct Settings {
     pub address: Option<SocketAddr>,
 
     /// How many connections are open at once. Further ones wait to be accepted
-    #[arg(long, value_name = "N", default_value = "512", requires = "address")]
+    #[arg(
+        long = "http-connections",
+        value_name = "N",
+        default_value = "512",
+        requires = "address"
+    )]
     connections: NonZero<u16>,
 
     /// How long a client may take over a request's head, or keep a body waiting
-    #[arg(long, value_name = "DURATION", default_value = "10s", requires = "address")]
+    #[arg(
+        long = "http-timeout",
+        value_name = "DURATION",
+        default_value = "10s",
+        requires = "address"
+    )]
     #[arg(value_parser = plainly(parse_duration))]
     client_timeout: Duration,
 }

@@ -23,9 +23,18 @@ pub struct Withdraw {
 
 impl Kept {
     pub async fn run(self, client: &Client) -> Result<(), Failure> {
-        self.format.list(&client.cluster.kept().await?, ["ANCHOR", "COUNT", "GUEST", "FUNCTION"], |kept| {
-            [kept.anchor.clone(), kept.count.to_string(), kept.guest.clone(), kept.function.clone()]
-        })
+        self.format.list(
+            &client.cluster.kept().await?,
+            ["ANCHOR", "COUNT", "GUEST", "FUNCTION"],
+            |kept| {
+                [
+                    kept.anchor.clone(),
+                    kept.count.to_string(),
+                    kept.guest.clone(),
+                    kept.function.clone(),
+                ]
+            },
+        )
     }
 }
 
@@ -34,6 +43,7 @@ impl Withdraw {
         if client.cluster.withdraw(&self.anchor).await? {
             return Ok(());
         }
-        Err(Error::new(ErrorKind::NotFound, format!("no workers are kept under `{}`", self.anchor)).into())
+        Err(Error::new(ErrorKind::NotFound, format!("no workers are kept under `{}`", self.anchor))
+            .into())
     }
 }

@@ -40,7 +40,10 @@ impl Spawn {
                 return Err(Failure::Usage("`--keep` takes one `--anchor`".to_owned()));
             };
             if options.timeout.is_some() || options.memory.is_some() {
-                return Err(Failure::Usage("workers that are kept have their nodes' limits: give those to `serve`".to_owned()));
+                return Err(Failure::Usage(
+                    "workers that are kept have their nodes' limits: give those to `serve`"
+                        .to_owned(),
+                ));
             }
             let workers = callee.keep(count, anchor, arguments).await?;
             return workers.iter().try_for_each(|it| self.format.line(&json!({"address": it}), it));

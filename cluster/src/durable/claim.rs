@@ -60,7 +60,11 @@ impl WorkerClaim {
 
     async fn write(&mut self, Commit { record, alarm, most }: Commit) -> Result<()> {
         let (records, name, before) = (&self.records, &*self.name, &self.head);
-        let had = Usage::of(name, before.body.as_ref().map(Body::size), before.about.alarm.map(|it| it.time));
+        let had = Usage::of(
+            name,
+            before.body.as_ref().map(Body::size),
+            before.about.alarm.map(|it| it.time),
+        );
         let growth = Usage::of(name, record.as_ref().map(Bytes::len), alarm) + -had;
         self.quotas.take(&name.guest, growth, most).await?;
         let head = match self.prepare(record, alarm).await {
@@ -95,7 +99,9 @@ impl WorkerClaim {
         let mut entry = self.head.about.alarm.filter(|entry| Some(entry.time) == alarm);
         if let (None, Some(time)) = (entry, alarm) {
             let new = entry.insert(AlarmEntry { time, place: place_of(&self.name), id: random()? });
-            self.records.write(&new.key(), &Head::new((&self.name, self.revision), None), 0).await?;
+            self.records
+                .write(&new.key(), &Head::new((&self.name, self.revision), None), 0)
+                .await?;
         }
         let body = match record {
             Some(record) => Some(self.records.upload(&self.key, record).await?),
@@ -127,7 +133,8 @@ impl Claim for WorkerClaim {
 impl Drop for WorkerClaim {
     fn drop(&mut self) {
         if let (None, Ok(runtime)) = (&self.head.body, runtime::Handle::try_current()) {
-            let (records, key, revision) = (self.records.clone(), std::mem::take(&mut self.key), self.revision);
+            let (records, key, revision) =
+                (self.records.clone(), std::mem::take(&mut self.key), self.revision);
             runtime.spawn(async move { records.remove(&key, revision).await });
         }
     }

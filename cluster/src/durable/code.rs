@@ -126,9 +126,15 @@ impl Deployments {
     }
 
     /// The present code of a name, loaded on this node.
-    pub async fn guest(self: &Arc<Self>, name: &str, gateway: impl FnOnce() -> Result<Gateway>) -> Result<Arc<DurableGuest>> {
+    pub async fn guest(
+        self: &Arc<Self>,
+        name: &str,
+        gateway: impl FnOnce() -> Result<Gateway>,
+    ) -> Result<Arc<DurableGuest>> {
         let mut loaded = self.slot(name).lock_owned().await;
-        if let Some(Loaded { guest, .. }) = loaded.as_ref().filter(|it| it.checked.elapsed() < FRESH) {
+        if let Some(Loaded { guest, .. }) =
+            loaded.as_ref().filter(|it| it.checked.elapsed() < FRESH)
+        {
             return Ok(Gateway::durable_guest(guest));
         }
         // A caller that gives up must not undo a compile that the next one needs.
@@ -145,8 +151,12 @@ impl Deployments {
         if let Some(slot) = all.get(name) {
             return slot.clone();
         }
-        let unused = all.iter().filter_map(|(name, slot)| Some((slot.try_lock().ok()?.as_ref().map(|it| it.checked), name)));
-        if let Some(oldest) = unused.min().map(|(_, name)| name.clone()).filter(|_| all.len() >= MOST) {
+        let unused = all.iter().filter_map(|(name, slot)| {
+            Some((slot.try_lock().ok()?.as_ref().map(|it| it.checked), name))
+        });
+        if let Some(oldest) =
+            unused.min().map(|(_, name)| name.clone()).filter(|_| all.len() >= MOST)
+        {
             all.remove(&oldest);
         }
         all.entry(name.to_owned()).or_default().clone()
@@ -154,15 +164,25 @@ impl Deployments {
 
     async fn load(&self, name: &str, before: Option<&Loaded>, gateway: &Gateway) -> Result<Loaded> {
         let (records, key, checked) = (self.records.open().await?, key(name), Instant::now());
-        let (Some(Head { about: Deployment { hashes, is_chosen }, body: Some(body), .. }), _) = records.read(&key).await? else {
+        let (Some(Head { about: Deployment { hashes, is_chosen }, body: Some(body), .. }), _) =
+            records.read(&key).await?
+        else {
             bail!(NotFound, "the cluster has no code for the durable workers of `{name}`");
         };
         let hash = hashes.first().and_then(|hash| hash[..].try_into().ok()).unwrap_or_default();
-        let kept = before.filter(|it| it.hash == hash && it.is_chosen == is_chosen).map(|it| it.guest.clone());
+        let kept = before
+            .filter(|it| it.hash == hash && it.is_chosen == is_chosen)
+            .map(|it| it.guest.clone());
         let guest = match gateway.own_guest(name, hash).or(kept) {
             Some(guest) => guest,
-            None if is_chosen => gateway.load_deployed(name, records.download(&key, &body).await?).await?,
-            None => gateway.load_sent(Naming::Cluster, name, records.download(&key, &body).await?).await?,
+            None if is_chosen => {
+                gateway.load_deployed(name, records.download(&key, &body).await?).await?
+            }
+            None => {
+                gateway
+                    .load_sent(Naming::Cluster, name, records.download(&key, &body).await?)
+                    .await?
+            }
         };
         Ok(Loaded { guest, hash, is_chosen, checked })
     }

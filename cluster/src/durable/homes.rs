@@ -35,7 +35,8 @@ impl Membership {
 
     /// The one for a place. A node that drains is the home of all, if there is no other.
     pub fn home(&self, place: u64) -> Option<(u64, Home)> {
-        let best = self.homes().max_by_key(|(id, _)| hash(&[&place.to_le_bytes(), &id.to_le_bytes()]));
+        let best =
+            self.homes().max_by_key(|(id, _)| hash(&[&place.to_le_bytes(), &id.to_le_bytes()]));
         best.or_else(|| self.me.is_node.then_some((self.me.id, None)))
     }
 }

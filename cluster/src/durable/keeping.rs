@@ -57,22 +57,39 @@ pub fn key(anchor: &str) -> String {
 /// Those that have a record.
 pub async fn anchors(records: &Records) -> Result<BTreeSet<String>> {
     let keys = records.store.keys("k.>", usize::MAX).await?;
-    let anchor = |key: &String| Some(percent_decode_str(key.get(2..)?).decode_utf8().ok()?.into_owned());
+    let anchor =
+        |key: &String| Some(percent_decode_str(key.get(2..)?).decode_utf8().ok()?.into_owned());
     Ok(keys.iter().filter_map(anchor).collect())
 }
 
 impl Definition {
-    pub fn new(guest: &str, hash: [u8; 32], function: &str, Payload { cbor, attachments }: Payload) -> Result<Self> {
+    pub fn new(
+        guest: &str,
+        hash: [u8; 32],
+        function: &str,
+        Payload { cbor, attachments }: Payload,
+    ) -> Result<Self> {
         let buffers = attachments.into_iter().map(|attachment| match attachment {
             Attachment::Bytes(bytes) => Ok(bytes.into()),
-            Attachment::Handle(_) => bail!(Mismatch, "the arguments of workers that are kept cannot hold a handle: export it"),
+            Attachment::Handle(_) => bail!(
+                Mismatch,
+                "the arguments of workers that are kept cannot hold a handle: export it"
+            ),
         });
-        let (guest, hash, function) = (guest.to_owned(), Bytes::copy_from_slice(&hash), function.to_owned());
-        Ok(Self { guest, hash, function, arguments: cbor.into(), buffers: buffers.collect::<Result<_>>()? })
+        let (guest, hash, function) =
+            (guest.to_owned(), Bytes::copy_from_slice(&hash), function.to_owned());
+        Ok(Self {
+            guest,
+            hash,
+            function,
+            arguments: cbor.into(),
+            buffers: buffers.collect::<Result<_>>()?,
+        })
     }
 
     fn arguments(&self) -> DynamicArgs {
-        let attachments = self.buffers.iter().map(|buffer| Attachment::Bytes(buffer.to_vec())).collect();
+        let attachments =
+            self.buffers.iter().map(|buffer| Attachment::Bytes(buffer.to_vec())).collect();
         Ok(Payload { cbor: self.arguments.to_vec(), attachments }).into()
     }
 }
@@ -80,15 +97,19 @@ impl Definition {
 impl Plan {
     /// Gives each worker whose node is not in service to the node that has the fewest. Says whether any moved.
     pub async fn assign(&mut self, membership: &Membership, records: &Records) -> Result<bool> {
-        let homes = membership.homes().filter(|(_, node)| node.as_ref().is_none_or(|it| !it.is_silent()));
-        let mut counts: Vec<_> = homes.map(|(id, _)| (self.nodes.iter().filter(|&&it| it == id).count(), id)).collect();
+        let homes =
+            membership.homes().filter(|(_, node)| node.as_ref().is_none_or(|it| !it.is_silent()));
+        let mut counts: Vec<_> =
+            homes.map(|(id, _)| (self.nodes.iter().filter(|&&it| it == id).count(), id)).collect();
         let mut has_moved = false;
         for node in BTreeSet::from_iter(self.nodes.clone()) {
             let is_in_service = match membership.session(node) {
                 Some(session) => !session.is_leaving(),
                 None if node == membership.me.id => !membership.local.is_draining(),
                 // It may have joined a moment ago.
-                None => node != 0 && !membership.is_dead(node) && records.store.is_alive(node).await?,
+                None => {
+                    node != 0 && !membership.is_dead(node) && records.store.is_alive(node).await?
+                }
             };
             for place in self.nodes.iter_mut().filter(|place| **place == node && !is_in_service) {
                 let Some((count, id)) = counts.iter_mut().min() else { return Ok(false) };
@@ -114,9 +135,13 @@ impl Keeper {
     /// The anchors that it is not busy with, of those that are recorded or have workers here.
     pub fn idle_anchors(&self, recorded: BTreeSet<String>) -> Vec<String> {
         let mut shares = self.0.lock();
-        shares.retain(|_, share| Arc::strong_count(share) > 1 || share.try_lock().is_ok_and(|it| it.is_some()));
+        shares.retain(|_, share| {
+            Arc::strong_count(share) > 1 || share.try_lock().is_ok_and(|it| it.is_some())
+        });
         let all: BTreeSet<_> = recorded.into_iter().chain(shares.keys().cloned()).collect();
-        all.into_iter().filter(|anchor| shares.get(anchor).is_none_or(|it| it.try_lock().is_ok())).collect()
+        all.into_iter()
+            .filter(|anchor| shares.get(anchor).is_none_or(|it| it.try_lock().is_ok()))
+            .collect()
     }
 
     /// Brings the workers under an anchor into line with its record, and gives those that are here.
@@ -126,12 +151,20 @@ impl Keeper {
         let (membership, records) = (storage.membership()?, storage.records.open().await?);
         let head = loop {
             let (Some(mut head), revision) = records.read::<Plan>(&key).await? else { break None };
-            if !head.about.assign(&membership, records).await? || records.write(&key, &head, revision).await?.is_some() {
+            if !head.about.assign(&membership, records).await?
+                || records.write(&key, &head, revision).await?.is_some()
+            {
                 break Some(head);
             }
         };
-        let count = head.iter().flat_map(|head| &head.about.nodes).filter(|&&node| node == storage.id).count();
-        let Some(Head { about: Plan { definition, .. }, body: Some(code), .. }) = head.filter(|_| count > 0) else {
+        let count = head
+            .iter()
+            .flat_map(|head| &head.about.nodes)
+            .filter(|&&node| node == storage.id)
+            .count();
+        let Some(Head { about: Plan { definition, .. }, body: Some(code), .. }) =
+            head.filter(|_| count > 0)
+        else {
             *share = None;
             return Ok(Vec::new());
         };
@@ -140,13 +173,32 @@ impl Keeper {
         let same = share.as_mut().filter(|share| share.definition == definition);
         let (own, running) = match same {
             Some(share) => (Some(share.guest.clone()), share.supervisors.len()),
-            None => (definition.hash[..].try_into().ok().and_then(|hash| gateway.own_guest(&definition.guest, hash)), 0),
+            None => (
+                definition.hash[..]
+                    .try_into()
+                    .ok()
+                    .and_then(|hash| gateway.own_guest(&definition.guest, hash)),
+                0,
+            ),
         };
         let guest = match own {
             Some(guest) => guest,
-            None => gateway.load_sent(Naming::Sender, &definition.guest, records.download(&key, &code).await?).await?,
+            None => {
+                gateway
+                    .load_sent(
+                        Naming::Sender,
+                        &definition.guest,
+                        records.download(&key, &code).await?,
+                    )
+                    .await?
+            }
         };
-        let supervise = |_| guest.supervise(anchor, &definition.function, definition.arguments()).restarts(u32::MAX).into_future();
+        let supervise = |_| {
+            guest
+                .supervise(anchor, &definition.function, definition.arguments())
+                .restarts(u32::MAX)
+                .into_future()
+        };
         // Those of another definition stay until these have started.
         let mut supervisors = try_join_all((running..count).map(supervise)).await?;
         if let Some(earlier) = share.take().filter(|share| share.definition == definition) {

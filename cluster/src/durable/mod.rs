@@ -50,12 +50,15 @@ impl DurableMember {
     }
 
     fn storage(&self, membership: &Arc<Membership>) -> Result<Arc<ClusterStorage>> {
-        self.routing.storage_of(membership).ok_or_else(|| err!(Config, "this needs a cluster on NATS"))
+        self.routing
+            .storage_of(membership)
+            .ok_or_else(|| err!(Config, "this needs a cluster on NATS"))
     }
 
     /// Takes over the alarms and the kept workers of nodes that go. It runs until it is dropped.
     pub async fn maintain(&self, membership: &Arc<Membership>) {
-        let Some(storage) = self.routing.storage_of(membership).filter(|_| membership.me.is_node) else {
+        let Some(storage) = self.routing.storage_of(membership).filter(|_| membership.me.is_node)
+        else {
             return std::future::pending().await;
         };
         scopeguard::defer!(storage.code.close(); self.keeper.close(););
@@ -117,7 +120,8 @@ impl DurableMember {
         if !(1..=MAX_KEPT).contains(&count) {
             bail!(Limit, "from 1 to {MAX_KEPT} workers can be kept under an anchor");
         }
-        let (storage, wasm, key) = (self.storage(membership)?, Gateway::durable_guest(guest).wasm(), keeping::key(anchor));
+        let (storage, wasm, key) =
+            (self.storage(membership)?, Gateway::durable_guest(guest).wasm(), keeping::key(anchor));
         let definition = Definition::new(guest.name(), wasm.hash, function, arguments)?;
         let records = storage.records.open().await?;
         join_all(membership.nodes().map(async |node| node.answers().await)).await;
@@ -140,7 +144,11 @@ impl DurableMember {
             (Ok(_), _) => records.remove_parts(&key, replaced).await,
             (Err(_), None) => drop(self.withdraw(membership, anchor).await),
             (Err(_), Some(before)) => {
-                while records.write(&key, &before, records.read::<Plan>(&key).await?.1).await?.is_none() {}
+                while records
+                    .write(&key, &before, records.read::<Plan>(&key).await?.1)
+                    .await?
+                    .is_none()
+                {}
                 let _ = self.tell_nodes(membership, anchor).await;
             }
         }
@@ -171,8 +179,15 @@ impl DurableMember {
             return Ok(all);
         }
         for anchor in keeping::anchors(&records).await? {
-            if let (Some(Head { about: Plan { definition, nodes }, .. }), _) = records.read(&keeping::key(&anchor)).await? {
-                all.push(Kept { anchor, guest: definition.guest, function: definition.function, count: nodes.len() });
+            if let (Some(Head { about: Plan { definition, nodes }, .. }), _) =
+                records.read(&keeping::key(&anchor)).await?
+            {
+                all.push(Kept {
+                    anchor,
+                    guest: definition.guest,
+                    function: definition.function,
+                    count: nodes.len(),
+                });
             }
         }
         Ok(all)
@@ -192,7 +207,8 @@ impl DurableMember {
             }
             Some(_) => Ok(Vec::new()),
         };
-        let workers: Result<Vec<_>> = join_all(membership.homes().map(tell)).await.into_iter().collect();
+        let workers: Result<Vec<_>> =
+            join_all(membership.homes().map(tell)).await.into_iter().collect();
         Ok(workers?.concat())
     }
 }

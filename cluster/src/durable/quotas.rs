@@ -62,7 +62,8 @@ impl Quotas {
         if freed != NONE {
             let mut spare = self.spare(guest).lock_owned().await;
             *spare = *spare + freed;
-            let excess = spare.zip(ahead(most), |spare, kept| if spare > 2 * kept { spare - kept } else { 0 });
+            let excess = spare
+                .zip(ahead(most), |spare, kept| if spare > 2 * kept { spare - kept } else { 0 });
             self.release(guest, &mut spare, excess).await;
         }
     }

@@ -13,8 +13,8 @@
 //! | `u.GUEST` | The head of what nodes have reserved of a guest's bounds |
 //! | `s` | The head of the secret |
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use isolatch::unstable::{bail, err};
@@ -125,14 +125,22 @@ impl Records {
         }
         match ciborium::from_reader(&bytes[..]) {
             Ok(Marked { format, .. }) if format != FORMAT => {
-                bail!(Config, "the broker's `{key}` is of format {format}, and this release reads format {FORMAT}")
+                bail!(
+                    Config,
+                    "the broker's `{key}` is of format {format}, and this release reads format {FORMAT}"
+                )
             }
             _ => bail!(Invalid, "the broker's `{key}` is damaged: {why}"),
         }
     }
 
     /// Gives the new revision, or `None` if the head is not at the `expected` one.
-    pub async fn write<T: Serialize>(&self, key: &str, head: &Head<T>, expected: u64) -> Result<Option<u64>> {
+    pub async fn write<T: Serialize>(
+        &self,
+        key: &str,
+        head: &Head<T>,
+        expected: u64,
+    ) -> Result<Option<u64>> {
         let mut bytes = Vec::new();
         ciborium::into_writer(head, &mut bytes).expect("every head can be serialised");
         self.store.put(key, bytes.into(), expected).await
@@ -162,11 +170,21 @@ impl Records {
         };
         let read = async |index: usize| {
             let part = self.store.get(&format!("{parts}.{id:x}.{index}")).await?;
-            part.map(|(part, _)| part).ok_or_else(|| Error::unreachable(format!("a part of the broker's `{key}` is gone"), false))
+            part.map(|(part, _)| part).ok_or_else(|| {
+                Error::unreachable(format!("a part of the broker's `{key}` is gone"), false)
+            })
         };
-        let bytes = stream::iter(0..count).map(read).buffered(AT_ONCE).try_collect::<Vec<_>>().await?.concat();
+        let bytes = stream::iter(0..count)
+            .map(read)
+            .buffered(AT_ONCE)
+            .try_collect::<Vec<_>>()
+            .await?
+            .concat();
         if blake3::hash(&bytes).as_bytes() != &hash[..] {
-            return Err(err!(Invalid, "the broker's `{key}` is damaged: its parts have another hash"));
+            return Err(err!(
+                Invalid,
+                "the broker's `{key}` is damaged: its parts have another hash"
+            ));
         }
         Ok(bytes.into())
     }

@@ -61,11 +61,26 @@ impl Routing {
     }
 
     /// The object for a call that another member has sent here.
-    pub fn worker(self: Arc<Self>, membership: &Arc<Membership>, name: Arc<Name>, hash: Option<[u8; 32]>) -> Result<Handle> {
-        if hash.is_some_and(|hash| membership.local.gateway.own_guest(&name.guest, hash).is_none()) {
-            bail!(Denied, "node `{}` has not loaded this code as `{}`, so it has no state there", membership.me.name, name.guest);
+    pub fn worker(
+        self: Arc<Self>,
+        membership: &Arc<Membership>,
+        name: Arc<Name>,
+        hash: Option<[u8; 32]>,
+    ) -> Result<Handle> {
+        if hash.is_some_and(|hash| membership.local.gateway.own_guest(&name.guest, hash).is_none())
+        {
+            bail!(
+                Denied,
+                "node `{}` has not loaded this code as `{}`, so it has no state there",
+                membership.me.name,
+                name.guest
+            );
         }
-        Ok(Handle::from_object(Arc::new(Received { routing: self, membership: membership.clone(), name })))
+        Ok(Handle::from_object(Arc::new(Received {
+            routing: self,
+            membership: membership.clone(),
+            name,
+        })))
     }
 
     fn line(self: Arc<Self>, name: Arc<Name>) -> Arc<Line> {
@@ -96,13 +111,24 @@ impl Routing {
                 Some((_, Some(node))) if !node.has_answered_since(start) => node.ping(),
                 Some((id, home)) => return Ok((membership.clone(), id, home)),
                 None if has_deadline => {}
-                None => return Err(Error::unreachable("the cluster has no node for durable workers", false)),
+                None => {
+                    return Err(Error::unreachable(
+                        "the cluster has no node for durable workers",
+                        false,
+                    ));
+                }
             }
             let _ = timeout(LATE, changed).await;
         }
     }
 
-    fn serve(&self, membership: &Arc<Membership>, name: Arc<Name>, method: &Method, request: Request) -> Result<Reply> {
+    fn serve(
+        &self,
+        membership: &Arc<Membership>,
+        name: Arc<Name>,
+        method: &Method,
+        request: Request,
+    ) -> Result<Reply> {
         let durables = membership.local.gateway.durables();
         match self.storage_of(membership) {
             Some(storage) => durables.serve(storage, name, None, method, request),
@@ -112,7 +138,12 @@ impl Routing {
 }
 
 impl Line {
-    async fn send(self: Arc<Self>, origin: Option<Arc<DurableGuest>>, method: &Method, request: Request) -> Result<Reply> {
+    async fn send(
+        self: Arc<Self>,
+        origin: Option<Arc<DurableGuest>>,
+        method: &Method,
+        request: Request,
+    ) -> Result<Reply> {
         let Self { routing, name, turn, sent } = &*self;
         // A task that has had its share of the thread would otherwise lose its place in line.
         let mut last = unconstrained(turn.lock()).await;
@@ -132,9 +163,12 @@ impl Line {
         let reply = match home {
             None => routing.serve(&membership, name.clone(), method, request)?,
             Some(node) => {
-                let answer = node.send_call(Target::Durable(name.clone(), hash), method, request)?;
+                let answer =
+                    node.send_call(Target::Durable(name.clone(), hash), method, request)?;
                 let (name, method) = (name.clone(), method.name.clone());
-                Reply::later(async move { answer.await.map_err(|lost| locate(&name, lost, &method))? })
+                Reply::later(
+                    async move { answer.await.map_err(|lost| locate(&name, lost, &method))? },
+                )
             }
         };
         let open = (sent.token(), self.clone());
@@ -152,8 +186,15 @@ impl Drop for Line {
 }
 
 impl Router for Routing {
-    fn route(self: Arc<Self>, name: Arc<Name>, origin: Option<Arc<DurableGuest>>, method: &Method, request: Request) -> Reply {
-        let (runtime, line, method) = (self.runtime.clone(), self.line(name.clone()), method.clone());
+    fn route(
+        self: Arc<Self>,
+        name: Arc<Name>,
+        origin: Option<Arc<DurableGuest>>,
+        method: &Method,
+        request: Request,
+    ) -> Reply {
+        let (runtime, line, method) =
+            (self.runtime.clone(), self.line(name.clone()), method.clone());
         let mut sending = Box::pin(async move {
             let sent = line.send(origin, &method, request).await;
             sent.unwrap_or_else(|error| locate(&name, error, &method.name).into())
@@ -164,7 +205,9 @@ impl Router for Routing {
         }
         // It must give up its turn even if its caller is slow to poll.
         let task = AbortOnDropHandle::new(runtime.spawn(sending.in_current_span()));
-        Reply::later(async { task.await.map_err(|_| err!(Cancelled, "the cluster has stopped"))?.outcome().await })
+        Reply::later(async {
+            task.await.map_err(|_| err!(Cancelled, "the cluster has stopped"))?.outcome().await
+        })
     }
 
     fn storage(&self) -> Option<Arc<dyn Storage>> {

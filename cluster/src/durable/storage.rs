@@ -43,13 +43,18 @@ fn prefixes(Name { guest, class, key }: &Name) -> (String, String) {
 
 /// Its last part starts with `_`, and so is there even for an empty key.
 fn key_of(name: &Name) -> String {
-    format!("{}_{}", prefixes(name).1, escape(name.key.as_bytes().get(SEARCHABLE..).unwrap_or_default()))
+    format!(
+        "{}_{}",
+        prefixes(name).1,
+        escape(name.key.as_bytes().get(SEARCHABLE..).unwrap_or_default())
+    )
 }
 
 impl ClusterStorage {
     pub fn new(store: Arc<dyn RevisionStore>, membership: &Arc<Membership>) -> Arc<Self> {
         let records = Records::new(store, membership.me.is_node);
-        let (code, quotas) = (Deployments::new(records.clone()), Quotas::new(records.clone()).into());
+        let (code, quotas) =
+            (Deployments::new(records.clone()), Quotas::new(records.clone()).into());
         let (id, membership) = (membership.me.id, Arc::downgrade(membership));
         Arc::new(Self { id, records, code, quotas, membership, secret: OnceCell::new() })
     }
@@ -62,10 +67,18 @@ impl ClusterStorage {
         let (records, key) = (self.records.open().await?, key_of(&name));
         loop {
             let (head, read) = records.read::<WorkerHead>(&key).await?;
-            let mut head = head.unwrap_or_else(|| Head::new(WorkerHead { node: self.id, alarm: None }, None));
+            let mut head =
+                head.unwrap_or_else(|| Head::new(WorkerHead { node: self.id, alarm: None }, None));
             self.await_release(std::mem::replace(&mut head.about.node, self.id), &name).await?;
             if let Some(revision) = records.write(&key, &head, read).await? {
-                let claim = WorkerClaim { records: self.records.clone(), quotas: self.quotas.clone(), name, key, head, revision };
+                let claim = WorkerClaim {
+                    records: self.records.clone(),
+                    quotas: self.quotas.clone(),
+                    name,
+                    key,
+                    head,
+                    revision,
+                };
                 let record = claim.download().await?;
                 return Ok((Box::new(claim), record));
             }
@@ -87,7 +100,9 @@ impl ClusterStorage {
                 continue;
             };
             let release = Target::Durable(name.clone(), None);
-            match async { node.send_call(release, &RELEASE.into(), Request::default())?.await }.await {
+            match async { node.send_call(release, &RELEASE.into(), Request::default())?.await }
+                .await
+            {
                 Err(_) if node.is_closed() => {}
                 answer => return answer.map(drop),
             }
@@ -102,7 +117,8 @@ impl ClusterStorage {
             let escaped = stored.strip_prefix(&class)?.replace(['.', '_'], "");
             Some(percent_decode_str(&escaped).decode_utf8().ok()?.into_owned())
         });
-        let mut keys: Vec<_> = keys.filter(|key| key.starts_with(&prefix.key) && Some(&**key) > after).collect();
+        let mut keys: Vec<_> =
+            keys.filter(|key| key.starts_with(&prefix.key) && Some(&**key) > after).collect();
         keys.sort_unstable();
         // A worker that is awake has a head, even if it has saved nothing.
         let if_saved = async |key| {
@@ -110,7 +126,8 @@ impl ClusterStorage {
             let (head, _) = records.read::<WorkerHead>(&key_of(&name)).await?;
             Ok(head.and_then(|head| head.body).map(|_| name.key))
         };
-        let saved = stream::iter(keys).map(if_saved).buffered(AT_ONCE).try_filter_map(async |key| Ok(key));
+        let saved =
+            stream::iter(keys).map(if_saved).buffered(AT_ONCE).try_filter_map(async |key| Ok(key));
         saved.take(limit).try_collect().await
     }
 
@@ -118,20 +135,25 @@ impl ClusterStorage {
         if !self.records.is_known() {
             return Ok(Vec::new());
         }
-        let (keys, membership) = (self.records.store.keys("a.>", ALARMS_AT_ONCE).await?, self.membership()?);
+        let (keys, membership) =
+            (self.records.store.keys("a.>", ALARMS_AT_ONCE).await?, self.membership()?);
         let is_here = |place| membership.home(place).is_some_and(|(id, _)| id == self.id);
         let mut entries: Vec<_> = keys.iter().filter_map(|key| AlarmEntry::parse(key)).collect();
         entries.retain(|entry| entry.time <= until);
         entries.sort_unstable_by_key(|entry| entry.time);
         let here = entries.into_iter().filter(|entry| is_here(entry.place)).take(ALARMS_AT_ONCE);
-        let alarms = stream::iter(Vec::from_iter(here)).map(|entry| self.alarm_of(entry)).buffer_unordered(AT_ONCE);
+        let alarms = stream::iter(Vec::from_iter(here))
+            .map(|entry| self.alarm_of(entry))
+            .buffer_unordered(AT_ONCE);
         // One that cannot be read must not hold up the others.
         Ok(alarms.filter_map(async |alarm| alarm.ok()?).collect().await)
     }
 
     /// Removes an entry that no commit has made good, or still can.
     async fn alarm_of(&self, entry: AlarmEntry) -> Result<Option<(u64, Name)>> {
-        let (Some(Head { about: (name, before), .. }), written) = self.records.read::<(Name, u64)>(&entry.key()).await? else {
+        let (Some(Head { about: (name, before), .. }), written) =
+            self.records.read::<(Name, u64)>(&entry.key()).await?
+        else {
             return Ok(None);
         };
         let (head, revision) = self.records.read::<WorkerHead>(&key_of(&name)).await?;
@@ -148,7 +170,8 @@ impl ClusterStorage {
             if let (Some(Head::<Bytes> { about, .. }), _) = records.read("s").await? {
                 return Ok(blake3::hash(&about).into());
             }
-            let secret = [random()?, random()?, random()?, random()?].map(u64::to_le_bytes).concat();
+            let secret =
+                [random()?, random()?, random()?, random()?].map(u64::to_le_bytes).concat();
             records.write("s", &Head::new(Bytes::from(secret), None), 0).await?;
         }
     }
@@ -159,7 +182,12 @@ impl Storage for ClusterStorage {
         Box::pin(async move { self.take(name).await.map_err(never_began) })
     }
 
-    fn keys<'a>(&'a self, prefix: &'a Name, after: Option<&'a str>, limit: usize) -> BoxFuture<'a, Result<Vec<String>>> {
+    fn keys<'a>(
+        &'a self,
+        prefix: &'a Name,
+        after: Option<&'a str>,
+        limit: usize,
+    ) -> BoxFuture<'a, Result<Vec<String>>> {
         Box::pin(self.list(prefix, after, limit))
     }
 

@@ -63,8 +63,15 @@ struct Peer {
 }
 
 impl Membership {
-    pub fn new(me: Member, local: Arc<Local>, code: Arc<CodeCache>, service: Handle, durable_worker: DurableWorker) -> Arc<Self> {
-        let (transfers, unreported, peers, dead, has_listed, has_ended, out_of_reach) = Default::default();
+    pub fn new(
+        me: Member,
+        local: Arc<Local>,
+        code: Arc<CodeCache>,
+        service: Handle,
+        durable_worker: DurableWorker,
+    ) -> Arc<Self> {
+        let (transfers, unreported, peers, dead, has_listed, has_ended, out_of_reach) =
+            Default::default();
         let membership = Arc::new(Self {
             me,
             local,

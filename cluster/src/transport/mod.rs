@@ -137,7 +137,8 @@ pub(crate) enum Ability {
 }
 
 impl Ability {
-    pub const ALL: [Self; 5] = [Self::Ping, Self::Decline, Self::Watch, Self::Settings, Self::Durable];
+    pub const ALL: [Self; 5] =
+        [Self::Ping, Self::Decline, Self::Watch, Self::Settings, Self::Durable];
 
     pub fn name(self) -> &'static str {
         match self {

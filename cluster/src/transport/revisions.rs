@@ -19,7 +19,12 @@ pub trait RevisionStore: Send + Sync {
 
     /// Sets a value and gives its revision, or gives `None` if the key is not at the `expected` one.
     /// That is 0 for a key that is not there.
-    fn put<'a>(&'a self, key: &'a str, value: Bytes, expected: u64) -> BoxFuture<'a, Result<Option<u64>>>;
+    fn put<'a>(
+        &'a self,
+        key: &'a str,
+        value: Bytes,
+        expected: u64,
+    ) -> BoxFuture<'a, Result<Option<u64>>>;
 
     /// Removes the values that match a filter, of those up to a revision.
     fn remove<'a>(&'a self, filter: &'a str, up_to: u64) -> BoxFuture<'a, Result<()>>;

@@ -132,7 +132,8 @@ pub fn refers_within(input: &[u8], count: usize) -> bool {
     let mut walk = Walk::new(input);
     loop {
         let mut rest = walk.rest();
-        let is_reference = Decoder::from(&mut { rest }).pull().ok() == Some(Header::Tag(REFERENCE_TAG));
+        let is_reference =
+            Decoder::from(&mut { rest }).pull().ok() == Some(Header::Tag(REFERENCE_TAG));
         if is_reference && decode_reference(&mut rest).is_none_or(|index| index >= count) {
             return false;
         }

@@ -48,7 +48,10 @@ impl Name {
     pub fn new(guest: &str, class: &str, key: &str) -> Result<Self> {
         check_key(key)?;
         if [guest, class].iter().any(|name| !(1..=MAX_NAME).contains(&name.len())) {
-            bail!(Invalid, "the names of a durable worker's guest and class have 1 to {MAX_NAME} bytes");
+            bail!(
+                Invalid,
+                "the names of a durable worker's guest and class have 1 to {MAX_NAME} bytes"
+            );
         }
         Ok(Self { guest: guest.to_owned(), class: class.to_owned(), key: key.to_owned() })
     }
@@ -110,13 +113,17 @@ impl Saved {
 
     /// Decodes the state.
     pub fn decode<T: DeserializeOwned>(self) -> Result<T> {
-        let unreadable = |why| err!(Mismatch, "the saved state is not a `{}`: {why}", type_name::<T>());
+        let unreadable =
+            |why| err!(Mismatch, "the saved state is not a `{}`: {why}", type_name::<T>());
         Reader::new(self.into_payload()).read().map_err(unreadable)
     }
 }
 
 /// Puts what an instance is told in front of a method's arguments.
-pub fn join_arguments(wake: Option<Wake>, Payload { mut cbor, attachments }: Payload) -> Result<Payload> {
+pub fn join_arguments(
+    wake: Option<Wake>,
+    Payload { mut cbor, attachments }: Payload,
+) -> Result<Payload> {
     let (own, mut front) = (attachments.len(), Payload { cbor: Vec::new(), attachments });
     front.push(wake)?;
     // The caller must not be able to pass the worker's own handles to it.
@@ -166,7 +173,9 @@ pub fn through(guest: &impl RawHandle, method: &'static str, class: &str, key: &
         fn start(self: Arc<Self>, method: &Method, request: Request) -> Reply {
             let Self(guest, carrier, Name { class, key, .. }) = &*self;
             match request.arguments.after(&method.name).and_then(|it| it.after((class, key))) {
-                Ok(arguments) => guest.start(&method.renamed(*carrier), Request { arguments, ..request }),
+                Ok(arguments) => {
+                    guest.start(&method.renamed(*carrier), Request { arguments, ..request })
+                }
                 Err(error) => error.into(),
             }
         }

@@ -21,7 +21,7 @@ use std::sync::Arc;
 pub use call::{Call, call, start_call};
 pub use context::{Caller, Context, on_behalf_of};
 pub use interface::{Interface, Serve, Untyped};
-pub use map::{Backlog, Counted, Inputs, IteratorOrStream, Map, map};
+pub use map::{Backlog, Counted, IteratorOrStream, Map, MapInputs, map};
 pub use method::{IDEMPOTENT, ISOLATE, METHODS, Method, SPAWN, Signature};
 pub use object::{CallLimits, Object, RawHandle, Reply, Request};
 use payload::transit;

@@ -8,9 +8,11 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{DurableClass, Inputs, IteratorOrStream, Map, current};
+use super::{DurableClass, IteratorOrStream, Map, MapInputs, current};
 use crate::handle::attempts::{with_deadline, with_retries};
-use crate::handle::{ISOLATE, Interface, Object, Payload, RawHandle, Reader, SPAWN, call, durable, map};
+use crate::handle::{
+    ISOLATE, Interface, Object, Payload, RawHandle, Reader, SPAWN, call, durable, map,
+};
 use crate::{Args, Call, Handle, Result, Worker};
 
 /// How many calls a [`Map`] makes at once, where the size of the pool is not known.
@@ -39,7 +41,7 @@ impl GuestHandle {
     pub fn map<'a, R: DeserializeOwned>(
         &self,
         function: &str,
-        inputs: impl Inputs<Source: IteratorOrStream<'a, impl Sized>>,
+        inputs: impl MapInputs<Itself: IteratorOrStream<'a, impl Sized>>,
     ) -> Map<'a, R> {
         map(self, function, inputs, CONCURRENCY, Arc::default()).concurrency(CONCURRENCY)
     }

@@ -25,7 +25,7 @@ pub use store::{Contents, Store};
 pub use worker::{Exit, Remains, Status};
 
 pub use crate::address::Worker;
-pub use crate::handle::{Inputs, IteratorOrStream, Map};
+pub use crate::handle::{IteratorOrStream, Map, MapInputs};
 use crate::handle::{Object, Payload, RawHandle, Reader, call};
 use crate::{Bytes, Call, Handle};
 

@@ -12,9 +12,9 @@ pub use crate::error::{Details, MAX_NAME, RawError, log_unreceived};
 pub use crate::handle::durable;
 pub use crate::handle::payload::with_value;
 pub use crate::handle::{
-    Attachment, Backlog, CallLimits, Caller, Context, Counted, IDEMPOTENT, ISOLATE, METHODS, Method, Object,
-    Payload, RawHandle, Reader, Reply, Request, SPAWN, Signature, call, map, on_behalf_of,
-    start_call,
+    Attachment, Backlog, CallLimits, Caller, Context, Counted, IDEMPOTENT, ISOLATE, METHODS,
+    Method, Object, Payload, RawHandle, Reader, Reply, Request, SPAWN, Signature, call, map,
+    on_behalf_of, start_call,
 };
 #[cfg(not(target_family = "wasm"))]
 pub use crate::node::current::register;

@@ -41,7 +41,11 @@ impl Class {
     }
 
     /// Runs the function of an index, among those of all these classes.
-    pub(crate) fn call_among(all: &[Self], mut index: usize, arguments: Reader) -> BoxFuture<Result<Payload>> {
+    pub(crate) fn call_among(
+        all: &[Self],
+        mut index: usize,
+        arguments: Reader,
+    ) -> BoxFuture<Result<Payload>> {
         for class in all {
             match index.checked_sub(class.methods.len() + 1) {
                 Some(beyond) => index = beyond,
@@ -77,7 +81,9 @@ where
                 super::clear_alarm();
                 Payload::of(alarm(state).await?)?
             }
-            None => bail!(NotFound, "an alarm is due, but the type does not implement `durable::Alarm`"),
+            None => {
+                bail!(NotFound, "an alarm is due, but the type does not implement `durable::Alarm`")
+            }
         };
         outcome.push(awake.changes()?)?;
         AWAKE.set(Some(awake));
@@ -93,9 +99,14 @@ impl<T: Default + Serialize + DeserializeOwned> Awake<T> {
         let state = match (saved, hooks.migration) {
             (None, _) => T::default(),
             (Some(saved), _) if saved.version == version => saved.decode()?,
-            (Some(saved), Some((_, migrate))) if saved.version < version => migrate(OldState(saved))?,
+            (Some(saved), Some((_, migrate))) if saved.version < version => {
+                migrate(OldState(saved))?
+            }
             (Some(Saved { version: found, .. }), _) => {
-                return Err(err!(Mismatch, "the saved state has version {found}, and this code has {version}"));
+                return Err(err!(
+                    Mismatch,
+                    "the saved state has version {found}, and this code has {version}"
+                ));
             }
         };
         Ok(Self { saved: Saved::new(version, &state, alarm)?, state: Arc::new(state) })
@@ -103,7 +114,8 @@ impl<T: Default + Serialize + DeserializeOwned> Awake<T> {
 
     /// What is to be saved, unless that is what it was.
     fn changes(&mut self) -> Result<Option<&Saved>> {
-        let (now, before) = (Saved::new(self.saved.version, &*self.state, alarm_in_milliseconds())?, &self.saved);
+        let (now, before) =
+            (Saved::new(self.saved.version, &*self.state, alarm_in_milliseconds())?, &self.saved);
         let is_same = |(a, b): (&Handle, &Handle)| Arc::ptr_eq(a.object(), b.object());
         if (&now.state, now.alarm) == (&before.state, before.alarm)
             && now.handles.iter().zip(&before.handles).all(is_same)

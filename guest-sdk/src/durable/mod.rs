@@ -123,7 +123,8 @@ pub fn alarm() -> Option<SystemTime> {
 pub fn set_alarm(time: SystemTime) -> Result<()> {
     let nanoseconds = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos();
     WORKER.with_borrow_mut(|worker| {
-        let worker = worker.as_mut().ok_or_else(|| err!(Invalid, "only a durable worker has an alarm"))?;
+        let worker =
+            worker.as_mut().ok_or_else(|| err!(Invalid, "only a durable worker has an alarm"))?;
         if !worker.can_take_alarm {
             bail!(Invalid, "a type that sets an alarm must implement `durable::Alarm`");
         }

@@ -64,7 +64,7 @@ impl Source {
     /// Says that a script is only to be run as a [`command`](crate::command). Loading it then runs
     /// none of it, and it has no functions. To a component this makes no difference.
     #[must_use]
-    pub fn program(self) -> Self {
+    pub fn command_only(self) -> Self {
         Self { is_program: true, ..self }
     }
 

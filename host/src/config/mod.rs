@@ -22,8 +22,8 @@ pub(crate) use rule::show_size;
 pub use rule::{parse_duration, parse_size};
 use section::Section;
 pub use sections::{
-    CacheConfig, DurableConfig, DurableOverrides, GrantOverrides, Grants, LimitOverrides, Limits, NodeConfig, PoolConfig,
-    PoolOverrides, RuntimesConfig,
+    CacheConfig, DurableConfig, DurableOverrides, GrantOverrides, Grants, LimitOverrides, Limits,
+    NodeConfig, PoolConfig, PoolOverrides, RuntimesConfig,
 };
 
 /// A host's settings. Its `Display` is a TOML file, with a comment on each key.
@@ -110,7 +110,8 @@ impl Config {
     pub(crate) fn policy(&self, guest: Option<&str>) -> Policy {
         let (pool, limits, grants) = (self.pool.clone(), self.limits.clone(), self.grants.clone());
         let name = guest.unwrap_or_default();
-        let mut policy = Policy { guest: name.into(), pool, limits, grants, durable: self.durable_for(name) };
+        let mut policy =
+            Policy { guest: name.into(), pool, limits, grants, durable: self.durable_for(name) };
         if let Some(guest) = guest.and_then(|name| self.guests.get(name)) {
             guest.pool.apply(&mut policy.pool);
             guest.limits.apply(&mut policy.limits);
@@ -203,7 +204,10 @@ impl fmt::Display for Config {
             }
             writeln!(f)?;
         }
-        writeln!(f, "# One guest's exceptions go under [guests.NAME.pool], .limits, .grants and .durable.")?;
+        writeln!(
+            f,
+            "# One guest's exceptions go under [guests.NAME.pool], .limits, .grants and .durable."
+        )?;
         writeln!(
             f,
             "# Under [guests.NAME.imports], \"INTERFACE\" = \"FILE.wasm\" binds one of its imports."

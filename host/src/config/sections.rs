@@ -85,7 +85,7 @@ section! {
         /// A guest's share, in percent, of the mappings, address space and descriptors that other guests leave free.
         share: Option<usize> = None, Or("auto", Count(1, 100));
         /// Threads on which a guest's files are read and its names looked up, at once.
-        blocking_threads: usize = 64, Count(1, 4096);
+        io_threads: usize = 64, Count(1, 4096);
         /// How long compiling a guest may take.
         compile_time: Duration = Duration::from_secs(600), Time::POSITIVE;
         /// The memory that compiling a guest may take.

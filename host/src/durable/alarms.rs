@@ -48,9 +48,13 @@ impl Durables {
             match storage.alarms(now() + SOON).await {
                 Ok(mut alarms) => {
                     // One whose guest is not loaded yet waits for that.
-                    alarms.retain(|(_, name)| self.is_in_cluster() || self.guest(&name.guest).is_some());
+                    alarms.retain(|(_, name)| {
+                        self.is_in_cluster() || self.guest(&name.guest).is_some()
+                    });
                     self.alarms.scheduled.lock().is_partial = alarms.len() >= ALARMS_AT_ONCE;
-                    alarms.into_iter().for_each(|(time, name)| self.schedule(time, &Arc::new(name)));
+                    alarms
+                        .into_iter()
+                        .for_each(|(time, name)| self.schedule(time, &Arc::new(name)));
                 }
                 Err(error) => tracing::debug!(%error, "cannot read the alarms"),
             }
@@ -67,7 +71,9 @@ impl Durables {
         }
         let mut scheduled = self.alarms.scheduled.lock();
         if let Some(next) = scheduled.times.get(name) {
-            next.send_if_modified(|next| next.is_none_or(|next| time < next) && next.replace(time) != Some(time));
+            next.send_if_modified(|next| {
+                next.is_none_or(|next| time < next) && next.replace(time) != Some(time)
+            });
         } else if scheduled.times.len() < MAX_SCHEDULED {
             let next = watch::Sender::new(Some(time));
             scheduled.times.insert(name.clone(), next.clone());
@@ -95,12 +101,18 @@ impl Durables {
         }
     }
 
-    fn next_or_unschedule(&self, name: &Name, next: &mut watch::Receiver<Option<u64>>) -> Option<u64> {
+    fn next_or_unschedule(
+        &self,
+        name: &Name,
+        next: &mut watch::Receiver<Option<u64>>,
+    ) -> Option<u64> {
         let mut scheduled = self.alarms.scheduled.lock();
         let next = *next.borrow_and_update();
         if next.is_none() {
             scheduled.times.remove(name);
-            if scheduled.times.len() < ALARMS_AT_ONCE / 2 && std::mem::take(&mut scheduled.is_partial) {
+            if scheduled.times.len() < ALARMS_AT_ONCE / 2
+                && std::mem::take(&mut scheduled.is_partial)
+            {
                 self.alarms.news.notify_one();
             }
         }

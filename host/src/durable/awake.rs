@@ -80,7 +80,11 @@ impl Workers {
         let table = &mut *self.table.lock();
         let entry = table.entries.entry(name).or_insert_with_key(|name| {
             let (turn, urgent) = Default::default();
-            Entry { worker: Arc::new(Worker { name: name.clone(), turn, urgent }), calls: 0, idle: 0 }
+            Entry {
+                worker: Arc::new(Worker { name: name.clone(), turn, urgent }),
+                calls: 0,
+                idle: 0,
+            }
         });
         entry.calls += 1;
         table.memory -= table.idle.remove(&entry.idle).map_or(0, |idle| idle.memory);
@@ -96,7 +100,9 @@ impl Workers {
             return;
         }
         entry.idle = order;
-        let Some(memory) = worker.turn.try_lock().ok().and_then(|awake| awake.as_ref().map(Awake::memory)) else {
+        let Some(memory) =
+            worker.turn.try_lock().ok().and_then(|awake| awake.as_ref().map(Awake::memory))
+        else {
             return drop(table.remove(&worker.name));
         };
         table.idle.insert(order, Idle { name: worker.name.clone(), since: Instant::now(), memory });
@@ -106,7 +112,9 @@ impl Workers {
         }
         drop(table);
         let DurableConfig { awake, awake_memory, .. } = self.config;
-        self.sleep_while(|table, _| table.idle.len() > awake || table.memory > awake_memory || table.is_closed);
+        self.sleep_while(|table, _| {
+            table.idle.len() > awake || table.memory > awake_memory || table.is_closed
+        });
     }
 
     /// Puts workers to sleep once they have been idle for `durable.idle_timeout`. It never ends.

@@ -3,8 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use isolatch_core::unstable::durable::{ALARM, DELETE, STATE, Wake, check_key, join_arguments, split_outcome};
-use isolatch_core::unstable::{IDEMPOTENT, METHODS, Method, Payload, RawError, Reader, Request, time_limit};
+use isolatch_core::unstable::durable::{
+    ALARM, DELETE, STATE, Wake, check_key, join_arguments, split_outcome,
+};
+use isolatch_core::unstable::{
+    IDEMPOTENT, METHODS, Method, Payload, RawError, Reader, Request, time_limit,
+};
 use isolatch_core::{Error, Result, bail, err};
 use tokio::sync::{MutexGuard, OwnedSemaphorePermit};
 use tokio::task::coop::unconstrained;
@@ -60,7 +64,14 @@ impl DurableCall {
         origin: Option<Arc<DurableGuest>>,
         method: &Method,
     ) -> Self {
-        Self { durables: durables.clone(), storage, worker, origin, method: method.clone(), idempotency_key: None }
+        Self {
+            durables: durables.clone(),
+            storage,
+            worker,
+            origin,
+            method: method.clone(),
+            idempotency_key: None,
+        }
     }
 
     /// Sees it to its end. Its first poll gives it its place in line.
@@ -91,7 +102,10 @@ impl DurableCall {
         // Nothing cancels it from here on. After an error the worker sleeps, and so is read again.
         let Some(mut awake) = turn.take() else { return ran.outcome };
         if let Some(record) = ran.change {
-            let (bytes, alarm) = (record.as_ref().map(Record::encode).transpose()?, record.as_ref().and_then(|it| it.alarm));
+            let (bytes, alarm) = (
+                record.as_ref().map(Record::encode).transpose()?,
+                record.as_ref().and_then(|it| it.alarm),
+            );
             awake.claim.commit(Commit { record: bytes, alarm, most: ran.most }).await?;
             awake.record = Ok(record);
             awake.instance = None;
@@ -113,7 +127,10 @@ impl DurableCall {
         let (key, method): (String, String) = reader.argument("key", "(String, String)")?;
         check_key(&key)?;
         if method.starts_with('$') {
-            bail!(Invalid, "a call has one idempotency key, and only a worker's own methods take one");
+            bail!(
+                Invalid,
+                "a call has one idempotency key, and only a worker's own methods take one"
+            );
         }
         (self.idempotency_key, self.method) = (Some(key), self.method.renamed(method));
         Ok(Request { arguments: reader.rest(), ..request })
@@ -152,9 +169,11 @@ impl DurableCall {
             RELEASE => Payload::of(turn.take().is_some()).into(),
             METHODS => {
                 let version = self.guest().await?.version();
-                Payload::of(version.code.functions.durable_signatures(&self.worker.name.class)?).into()
+                Payload::of(version.code.functions.durable_signatures(&self.worker.name.class)?)
+                    .into()
             }
-            STATE => match self.wake(turn).await?.record()?.and_then(|it| it.saved(&self.durables)) {
+            STATE => match self.wake(turn).await?.record()?.and_then(|it| it.saved(&self.durables))
+            {
                 Some(saved) => saved.into_payload().after(true).into(),
                 None => Payload::of(false).into(),
             },
@@ -184,8 +203,9 @@ impl DurableCall {
         let instance = awake.instance.take().filter(|it| Arc::ptr_eq(&it.version, &version));
         let instance = instance.unwrap_or_else(|| KeptInstance::new(version.clone()));
         let before = awake.record.as_ref().ok().and_then(Option::as_ref);
-        let wake = instance.memory().is_none().then(|| {
-            Wake { key: name.key.clone(), saved: before.and_then(|it| it.saved(&self.durables)) }
+        let wake = instance.memory().is_none().then(|| Wake {
+            key: name.key.clone(),
+            saved: before.and_then(|it| it.saved(&self.durables)),
         });
         request.arguments = join_arguments(wake, request.arguments)?;
         let chain = match Caller::of(&request.context).and_then(|caller| caller.chain.as_ref()) {
@@ -193,17 +213,25 @@ impl DurableCall {
             None => awake.chain.clone(),
         };
         let outcome = async { instance.call(function, request, chain)?.outcome().await }.await;
-        let ran = outcome.map_err(without_call_frame).and_then(split_outcome).and_then(|(result, saved)| {
-            let mut after = None;
-            if saved.is_some() || once.is_some() {
-                let record = after.insert(before.cloned().unwrap_or_default());
-                record.expire_results(config);
-                saved.map_or(Ok(()), |saved| record.save(saved, config))?;
-                once.map_or(Ok(()), |once| record.keep_result(once, result.clone(), config))?;
-            }
-            let change = after.filter(|after| Some(after) != before).map(Some);
-            Ok(Ran { outcome: Ok(result), change, most: Usage::allowed_by(config), instance: Some(instance), _place })
-        });
+        let ran = outcome.map_err(without_call_frame).and_then(split_outcome).and_then(
+            |(result, saved)| {
+                let mut after = None;
+                if saved.is_some() || once.is_some() {
+                    let record = after.insert(before.cloned().unwrap_or_default());
+                    record.expire_results(config);
+                    saved.map_or(Ok(()), |saved| record.save(saved, config))?;
+                    once.map_or(Ok(()), |once| record.keep_result(once, result.clone(), config))?;
+                }
+                let change = after.filter(|after| Some(after) != before).map(Some);
+                Ok(Ran {
+                    outcome: Ok(result),
+                    change,
+                    most: Usage::allowed_by(config),
+                    instance: Some(instance),
+                    _place,
+                })
+            },
+        );
         Ok(ran.unwrap_or_else(|error| Err(error).into()))
     }
 
@@ -216,7 +244,9 @@ impl DurableCall {
         };
         let error = match self.run_method(turn, request).await {
             Ok(ran @ Ran { outcome: Ok(_), change: Some(_), .. }) => return Ok(ran),
-            Ok(Ran { outcome: Ok(_), .. }) => err!(Invalid, "it set the alarm to the same time again"),
+            Ok(Ran { outcome: Ok(_), .. }) => {
+                err!(Invalid, "it set the alarm to the same time again")
+            }
             Ok(Ran { outcome: Err(error), .. }) | Err(error) => error,
         };
         // It has not failed by its own doing, and runs again when the host does.
@@ -227,9 +257,12 @@ impl DurableCall {
         let pause = LONGEST_ALARM_PAUSE_MS.min(FIRST_ALARM_PAUSE_MS << failures.min(32));
         tracing::warn!(worker = %name, %error, "an alarm failed, and runs again in {} s", pause / 1000);
         if failures == 0 {
-            self.durables.registry.report(format!("an alarm of guest `{}`", name.guest), locate(name, error, ALARM));
+            self.durables
+                .registry
+                .report(format!("an alarm of guest `{}`", name.guest), locate(name, error, ALARM));
         }
-        (record.alarm, record.alarm_failures) = (Some(now() + pause), Some(failures.saturating_add(1)));
+        (record.alarm, record.alarm_failures) =
+            (Some(now() + pause), Some(failures.saturating_add(1)));
         // Counting the failure takes a few bytes, which no setting may refuse.
         let most = Usage { keys: i64::MAX, bytes: i64::MAX, alarms: i64::MAX };
         Ok(Ran { change: Some(Some(record)), most, ..Payload::of(()).into() })
@@ -239,15 +272,21 @@ impl DurableCall {
         let name = &self.worker.name.guest;
         match self.storage.guest(name) {
             Some(kept) => kept.await,
-            None => self.origin.clone().or_else(|| self.durables.guest(name)).ok_or_else(|| {
-                err!(NotFound, "no guest `{name}` is loaded")
-            }),
+            None => self
+                .origin
+                .clone()
+                .or_else(|| self.durables.guest(name))
+                .ok_or_else(|| err!(NotFound, "no guest `{name}` is loaded")),
         }
     }
 
     /// Takes one of the guest's `durable.calls`. Those that have them may be waiting for this very
     /// call, or for one behind it, and then it goes ahead without.
-    async fn take_place(&self, guest: &DurableGuest, request: &Request) -> Result<Option<OwnedSemaphorePermit>> {
+    async fn take_place(
+        &self,
+        guest: &DurableGuest,
+        request: &Request,
+    ) -> Result<Option<OwnedSemaphorePermit>> {
         let (urgent, news) = &self.worker.urgent;
         let mut place = guest.calls.clone().try_acquire_owned().ok();
         if place.is_none() && request.context.caller.is_none() {
@@ -270,7 +309,8 @@ impl DurableCall {
         }
         let (name, storage) = (&self.worker.name, self.storage.clone());
         let (claim, bytes) = storage.clone().claim(name.clone()).await?;
-        let (record, chain) = (bytes.map(Record::decode).transpose(), Arc::new(vec![(**name).clone()]));
+        let (record, chain) =
+            (bytes.map(Record::decode).transpose(), Arc::new(vec![(**name).clone()]));
         Ok(turn.insert(Awake { storage, claim, record, instance: None, chain }))
     }
 }

@@ -55,7 +55,10 @@ impl DurableGuest {
     /// Fails if it has no name of its own.
     pub fn check_name(&self) -> Result<()> {
         if self.naming == Naming::Unnamed {
-            bail!(Invalid, "state belongs to a guest's name, and this guest has none: give it one with `Source::named`");
+            bail!(
+                Invalid,
+                "state belongs to a guest's name, and this guest has none: give it one with `Source::named`"
+            );
         }
         Ok(())
     }

@@ -5,7 +5,9 @@ use std::sync::{Arc, Weak};
 
 use isolatch_core::unstable::durable::{CALL, DELETE, KEYS, MANAGE, Name, STATE, failing};
 use isolatch_core::unstable::text::cut;
-use isolatch_core::unstable::{IDEMPOTENT, METHODS, Method, Object, RawError, RawHandle, Reader, Reply, Request, new};
+use isolatch_core::unstable::{
+    IDEMPOTENT, METHODS, Method, Object, RawError, RawHandle, Reader, Reply, Request, new,
+};
 use isolatch_core::{Error, Handle, Result, bail, err};
 
 use super::Durables;
@@ -67,7 +69,10 @@ impl GuestWorkers {
             && !caller.manage.iter().any(|granted| granted == "*" || **granted == *self.guest)
         {
             let (caller, guest) = (&caller.name, &self.guest);
-            bail!(Denied, "guest `{caller}` may not list, read or delete the keys of `{guest}` without `grants.manage`");
+            bail!(
+                Denied,
+                "guest `{caller}` may not list, read or delete the keys of `{guest}` without `grants.manage`"
+            );
         }
         if ![KEYS, STATE, DELETE].contains(&&*method.name) {
             bail!(NotFound, "a class has no method `{:.80}`", method.name);
@@ -77,9 +82,15 @@ impl GuestWorkers {
 
     fn send(&self, name: Arc<Name>, method: &Method, mut request: Request) -> Result<Reply> {
         if let Some(caller) = Caller::of(&request.context) {
-            if let Some(chain) = caller.chain.as_ref().filter(|chain| method.name != KEYS && chain.contains(&name)) {
+            if let Some(chain) =
+                caller.chain.as_ref().filter(|chain| method.name != KEYS && chain.contains(&name))
+            {
                 let chain: Vec<_> = chain.iter().chain([&*name]).map(Name::to_string).collect();
-                bail!(Invalid, "a durable worker cannot be reached from its own call: {}", chain.join(" > "));
+                bail!(
+                    Invalid,
+                    "a durable worker cannot be reached from its own call: {}",
+                    chain.join(" > ")
+                );
             }
             let share = caller.time_left().map(|left| left.mul_f32(SHARE_OF_TIME));
             request.limits.timeout = request.limits.timeout.into_iter().chain(share).min();
@@ -95,7 +106,9 @@ impl GuestWorkers {
 impl Object for GuestWorkers {
     fn start(self: Arc<Self>, method: &Method, request: Request) -> Reply {
         match &*method.name {
-            CALL | MANAGE => Self::clone(&self).pass_on(method, request).unwrap_or_else(Reply::from),
+            CALL | MANAGE => {
+                Self::clone(&self).pass_on(method, request).unwrap_or_else(Reply::from)
+            }
             other => err!(NotFound, "a class has no method `{other:.80}`").into(),
         }
     }

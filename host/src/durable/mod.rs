@@ -94,7 +94,17 @@ impl Durables {
         let (router, guests, alarms, calls, has_stopped) = Default::default();
         let (workers, timeout) = (Workers::new(config.durable.clone()), config.limits.timeout);
         let database = RwLock::new(database);
-        let durables = Arc::new(Self { registry, database, router, guests, workers, alarms, calls, has_stopped, timeout });
+        let durables = Arc::new(Self {
+            registry,
+            database,
+            router,
+            guests,
+            workers,
+            alarms,
+            calls,
+            has_stopped,
+            timeout,
+        });
         let this = durables.clone();
         let maintain = async move { tokio::join!(this.workers.expire(), this.watch_alarms()) };
         spawn(&durables.registry.runtime, maintain).detach();
@@ -121,7 +131,9 @@ impl Durables {
     /// From now on, all calls go to the cluster.
     pub fn connect(&self, router: Weak<dyn Router>) {
         if self.database.read().is_some() {
-            tracing::warn!("`durable.directory` is not used, since the cluster keeps the durable workers");
+            tracing::warn!(
+                "`durable.directory` is not used, since the cluster keeps the durable workers"
+            );
         }
         *self.router.write() = Some(router);
     }
@@ -153,16 +165,24 @@ impl Durables {
         request: Request,
     ) -> Result<Reply> {
         if self.is_in_cluster() {
-            let router = self.router().ok_or_else(|| Error::unreachable("this host has left its cluster", false))?;
+            let router = self
+                .router()
+                .ok_or_else(|| Error::unreachable("this host has left its cluster", false))?;
             return Ok(router.route(name, origin, method, request));
         }
         if origin.as_ref().is_some_and(|origin| !origin.is_trusted()) {
-            bail!(Denied, "code that another member sent has no state here: load `{}` on this node", name.guest);
+            bail!(
+                Denied,
+                "code that another member sent has no state here: load `{}` on this node",
+                name.guest
+            );
         }
         match self.storage() {
             Some(storage) => self.serve(storage, name, origin, method, request),
             None if self.calls.is_closed() => Err(ShutDown.into()),
-            None => Err(err!(Config, "durable workers need `durable.directory`, or a cluster on NATS")),
+            None => {
+                Err(err!(Config, "durable workers need `durable.directory`, or a cluster on NATS"))
+            }
         }
     }
 
@@ -181,10 +201,15 @@ impl Durables {
         }
         let (sender, receiver) = reply::channel();
         let mut call: BoxFuture<()> = match &*method.name {
-            KEYS => Box::pin(async move { sender.send(list(&*storage, &name, request.arguments).await) }),
+            KEYS => {
+                Box::pin(
+                    async move { sender.send(list(&*storage, &name, request.arguments).await) },
+                )
+            }
             TOKEN => Box::pin(async move { sender.send(token(&*storage, &name).await) }),
             _ => {
-                let call = DurableCall::new(self, storage, self.workers.enter(name), origin, method);
+                let call =
+                    DurableCall::new(self, storage, self.workers.enter(name), origin, method);
                 Box::pin(async move { (call.serve(request, sender).await, open).0 })
             }
         };

@@ -65,7 +65,9 @@ enum Attached {
 impl Record {
     pub fn decode(bytes: Bytes) -> Result<Self> {
         let payload = Payload { cbor: bytes.into(), attachments: Vec::new() };
-        payload.into_result().map_err(|why| err!(Invalid, "its saved record is damaged: {}", why.message()))
+        payload
+            .into_result()
+            .map_err(|why| err!(Invalid, "its saved record is damaged: {}", why.message()))
     }
 
     pub fn encode(&self) -> Result<Bytes> {
@@ -84,14 +86,19 @@ impl Record {
     /// As a guest is given it.
     pub fn saved(&self, durables: &Arc<Durables>) -> Option<Saved> {
         let State { version, value, handles } = self.state.as_ref()?;
-        let handles = handles.iter().map(|name| DurableHandle::to(durables, name.clone())).collect();
+        let handles =
+            handles.iter().map(|name| DurableHandle::to(durables, name.clone())).collect();
         Some(Saved { version: *version, state: value.clone(), handles, alarm: self.alarm })
     }
 
     /// Takes in what a guest says is to be saved.
     pub fn save(&mut self, saved: Saved, config: &DurableConfig) -> Result<()> {
         let handles = saved.handles.iter().map(|handle| name_of(handle, "its state"));
-        let state = State { version: saved.version, value: saved.state, handles: handles.collect::<Result<_>>()? };
+        let state = State {
+            version: saved.version,
+            value: saved.state,
+            handles: handles.collect::<Result<_>>()?,
+        };
         // A state that was saved under a higher setting must be able to shrink.
         let most = self.state.as_ref().map_or(0, State::size).max(config.state_size as usize);
         if state.size() > most {
@@ -123,7 +130,9 @@ impl Record {
         }
         let attachments = kept.attachments.iter().map(|attached| match attached {
             Attached::Bytes(bytes) => Attachment::Bytes(bytes.to_vec()),
-            Attached::Durable(name) => Attachment::Handle(DurableHandle::to(durables, name.clone())),
+            Attached::Durable(name) => {
+                Attachment::Handle(DurableHandle::to(durables, name.clone()))
+            }
         });
         Ok(Some(Payload { cbor: kept.value.to_vec(), attachments: attachments.collect() }))
     }
@@ -139,8 +148,15 @@ impl Record {
             Attachment::Bytes(bytes) => Ok(Attached::Bytes(bytes.into())),
             Attachment::Handle(handle) => name_of(&handle, WHAT).map(Attached::Durable),
         });
-        let (key, method, attachments) = (key.to_owned(), method.to_owned(), attachments.collect::<Result<_>>()?);
-        self.results.push_back(Arc::new(KeptResult { key, method, time: now(), value: cbor.into(), attachments }));
+        let (key, method, attachments) =
+            (key.to_owned(), method.to_owned(), attachments.collect::<Result<_>>()?);
+        self.results.push_back(Arc::new(KeptResult {
+            key,
+            method,
+            time: now(),
+            value: cbor.into(),
+            attachments,
+        }));
         let mut size = self.results_size();
         while size as u64 > config.state_size || self.results.len() > config.idempotency_keys {
             size -= self.results.pop_front().map_or(0, |oldest| oldest.size());
@@ -179,6 +195,9 @@ fn size_of_name(Name { guest, class, key }: &Name) -> usize {
 
 fn name_of(handle: &Handle, holder: &str) -> Result<Name> {
     DurableHandle::name_of(handle).cloned().ok_or_else(|| {
-        err!(Mismatch, "{holder} cannot be saved, since it holds a handle that is not a durable worker's")
+        err!(
+            Mismatch,
+            "{holder} cannot be saved, since it holds a handle that is not a durable worker's"
+        )
     })
 }

@@ -83,7 +83,11 @@ impl Usage {
     }
 
     pub(super) fn allowed_by(config: &DurableConfig) -> Self {
-        Self { keys: config.keys as i64, bytes: config.total_size as i64, alarms: config.alarms as i64 }
+        Self {
+            keys: config.keys as i64,
+            bytes: config.total_size as i64,
+            alarms: config.alarms as i64,
+        }
     }
 
     /// Applies a function to each measure of two.

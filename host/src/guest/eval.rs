@@ -68,19 +68,25 @@ impl<R: DeserializeOwned> Eval<R> {
 
     /// Tightens `limits.timeout`.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.limits.timeout = Some(timeout);
+        self.limits.timeout = self.limits.timeout.into_iter().chain([timeout]).min();
         self
     }
 
     /// Tightens `limits.memory`, in bytes, for a snippet that is not in a session.
     pub fn memory(mut self, bytes: u64) -> Self {
-        self.limits.memory = Some(bytes);
+        self.limits.memory = self.limits.memory.into_iter().chain([bytes]).min();
+        self
+    }
+
+    /// Tightens `limits.fuel`, which must be set, for a snippet that is not in a session.
+    pub fn fuel(mut self, fuel: u64) -> Self {
+        self.limits.fuel = self.limits.fuel.into_iter().chain([fuel]).min();
         self
     }
 
     /// Bounds the whole wait, as [`Call::deadline`] does.
     pub fn deadline(mut self, within: Duration) -> Self {
-        self.deadline = Some(within);
+        self.deadline = self.deadline.into_iter().chain([within]).min();
         self
     }
 
@@ -144,6 +150,7 @@ impl<R: DeserializeOwned> Eval<R> {
         let call = call(&self.target, "eval", arguments, Payload::into_result);
         let call = self.limits.timeout.into_iter().fold(call, Call::timeout);
         let call = self.limits.memory.into_iter().fold(call, Call::memory);
+        let call = self.limits.fuel.into_iter().fold(call, Call::fuel);
         let call = self.deadline.into_iter().fold(call, Call::deadline);
         self.retries.into_iter().fold(call, Call::retry)
     }

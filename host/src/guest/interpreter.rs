@@ -69,7 +69,7 @@ impl Interpreter {
 
     /// The same interpreter, running wherever a cluster has placed its [`guest`](Self::guest).
     #[must_use]
-    pub fn placed(&self, target: GuestHandle) -> Self {
+    pub fn on(&self, target: GuestHandle) -> Self {
         Self { guest: self.guest.clone(), target }
     }
 

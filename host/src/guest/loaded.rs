@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use isolatch_core::unstable::text::cut;
 use isolatch_core::unstable::{
-    Attachment, METHODS, Method, Object, Payload, RawHandle, Reader, Reply, Request, SPAWN, durable, time_limit,
+    Attachment, METHODS, Method, Object, Payload, RawHandle, Reader, Reply, Request, SPAWN,
+    durable, time_limit,
 };
 use isolatch_core::{Error, Handle, Result, err};
 use tokio::sync::watch;

@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use isolatch_core::node::{Inputs, IteratorOrStream, Map};
+use isolatch_core::node::{IteratorOrStream, Map, MapInputs};
 use isolatch_core::unstable::events::Audience;
 use isolatch_core::unstable::{
     Backlog, Counted, Method, Object, Payload, RawHandle, Reply, Request, map,
@@ -42,7 +42,7 @@ impl Guest {
     pub fn map<'a, R: DeserializeOwned>(
         &self,
         function: &str,
-        inputs: impl Inputs<Source: IteratorOrStream<'a, impl Sized>>,
+        inputs: impl MapInputs<Itself: IteratorOrStream<'a, impl Sized>>,
     ) -> Map<'a, R> {
         let HostedGuest { host, loaded } = &*self.inner;
         let (slots, runtime) = (host.pool().size(), &host.node_state().registry.runtime);

@@ -57,7 +57,12 @@ impl Host {
     }
 
     /// The same, with the config's exceptions and bindings for its name, wherever that name is from.
-    pub(crate) async fn load_named(&self, source: Source, importers: &[&str], naming: Naming) -> Result<Guest> {
+    pub(crate) async fn load_named(
+        &self,
+        source: Source,
+        importers: &[&str],
+        naming: Naming,
+    ) -> Result<Guest> {
         let bindings = self.bindings(&source, importers).await?;
         let code = self.compile(source.clone(), bindings, Some(source.name())).await?;
         Ok(Guest::new(self, LoadedGuest::new(self, code, naming).await?))
@@ -227,8 +232,11 @@ impl Guest {
     /// [`NotFound`](crate::ErrorKind::NotFound), listing the known ones.
     pub fn function(&self, name: &str) -> Result<Function> {
         let code = self.code();
-        let found = code.functions.find(&name.to_owned().into()).map(|index| &code.functions[index]);
-        found.or_else(|why| code.functions.durable_methods().find(|it| it.name() == name).ok_or(why)).cloned()
+        let found =
+            code.functions.find(&name.to_owned().into()).map(|index| &code.functions[index]);
+        found
+            .or_else(|why| code.functions.durable_methods().find(|it| it.name() == name).ok_or(why))
+            .cloned()
     }
 
     /// The WASI interfaces that it imports, such as `wasi:cli/stdout@0.2.6`.

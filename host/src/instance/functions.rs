@@ -331,9 +331,14 @@ impl Functions {
         }
 
         let lacking = match Role::of(name) {
-            _ if name == IDEMPOTENT => Some("takes an idempotency key only in a call to a durable worker"),
+            _ if name == IDEMPOTENT => {
+                Some("takes an idempotency key only in a call to a durable worker")
+            }
             _ if self.durable_methods().any(|method| method.name() == name) => {
-                return err!(NotFound, "`{name}` is a method of a durable worker, and so needs a key");
+                return err!(
+                    NotFound,
+                    "`{name}` is a method of a durable worker, and so needs a key"
+                );
             }
             Role::Function | Role::Durable => None,
             Role::Command => Some("is not a command: it does not export `wasi:cli/run`"),

@@ -117,7 +117,11 @@ impl Sandbox {
             }
         };
         let durable_methods = functions.durable_methods().cloned().collect();
-        Ok(Some(Inspection { functions: functions.offered().cloned().collect(), durable_methods, imports }))
+        Ok(Some(Inspection {
+            functions: functions.offered().cloned().collect(),
+            durable_methods,
+            imports,
+        }))
     }
 
     async fn read(&self, source: &Source) -> Result<(Arc<Wasm>, Option<Script>)> {

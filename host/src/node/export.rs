@@ -75,14 +75,19 @@ pub fn import(bytes: &[u8], node: &Arc<NodeState>, is_for_guest: bool) -> Result
             attachments.push(match attached {
                 Attached::Bytes(bytes) => Attachment::Bytes(bytes.into()),
                 Attached::Handle { owner, token } => {
-                    let token = token[..].try_into().map_err(|_| refuse("a handle is malformed"))?;
+                    let token =
+                        token[..].try_into().map_err(|_| refuse("a handle is malformed"))?;
                     Attachment::Handle(Permanent::handle(&node, owner, token))
                 }
                 Attached::Durable { name: Name { guest, class, key }, token } => {
                     let name = Name::new(&guest, &class, &key)?;
                     // Comparing hashes takes the same time, however much of a guess is right.
-                    if is_for_guest && blake3::hash(&node.durables.token(&name).await?) != blake3::hash(&token) {
-                        return Err(refuse("a durable worker in them is of another directory or cluster"));
+                    if is_for_guest
+                        && blake3::hash(&node.durables.token(&name).await?) != blake3::hash(&token)
+                    {
+                        return Err(refuse(
+                            "a durable worker in them is of another directory or cluster",
+                        ));
                     }
                     Attachment::Handle(DurableHandle::to(&node.durables, name))
                 }

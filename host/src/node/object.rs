@@ -98,7 +98,9 @@ impl Operation<'_> {
             "address" => now(self.caller()?.map_or(node.address, |worker| worker.address)),
             "host_address" => now(node.address),
             "guest" => now(self.guest(&read!(name: String))?),
-            "durable_class" => now(self.durable_class(&read!(guest: String), read!(class: String))?),
+            "durable_class" => {
+                now(self.durable_class(&read!(guest: String), read!(class: String))?)
+            }
             "listen" => {
                 let (name, object) = (read!(name: String), read!(object: Handle));
                 now(node.pin(self.caller()?.as_deref(), &object, Some(name)).map(drop)?)

@@ -38,7 +38,12 @@ enum InstanceChoice {
 
 impl KeptInstance {
     /// Calls a durable worker's method, which is the function of this index. `chain` ends with that worker.
-    pub fn call(self: &Arc<Self>, function: usize, request: Request, chain: Chain) -> Result<Reply> {
+    pub fn call(
+        self: &Arc<Self>,
+        function: usize,
+        request: Request,
+        chain: Chain,
+    ) -> Result<Reply> {
         self.version.clone().run(function, request, InstanceChoice::Kept(self.clone()), Some(chain))
     }
 }
@@ -51,8 +56,14 @@ impl Version {
         request: Request,
         worker: Option<RegisterWorker>,
     ) -> Result<Reply> {
-        let function = self.code.functions.find(method).map_err(|why| self.refuse(why, &method.name))?;
-        self.run(function, request, worker.map_or(InstanceChoice::Any, InstanceChoice::Worker), None)
+        let function =
+            self.code.functions.find(method).map_err(|why| self.refuse(why, &method.name))?;
+        self.run(
+            function,
+            request,
+            worker.map_or(InstanceChoice::Any, InstanceChoice::Worker),
+            None,
+        )
     }
 
     #[inline(always)]
@@ -78,10 +89,14 @@ impl Version {
         let is_quick = is_plain && code.policy.pool.in_place && self.speeds[function].suits(batch);
         let permit = match choice {
             InstanceChoice::Kept(_) => Permit::without_slot(&pool, nested),
-            _ => Permit::request(&pool, self.lane, &code.policy, nested, &context).map_err(refuse)?,
+            _ => {
+                Permit::request(&pool, self.lane, &code.policy, nested, &context).map_err(refuse)?
+            }
         };
         let in_place = is_quick && !permit.is_queued();
-        let may_be_batched = in_place && matches!(choice, InstanceChoice::Any) && !self.speeds[function].is_trivial();
+        let may_be_batched = in_place
+            && matches!(choice, InstanceChoice::Any)
+            && !self.speeds[function].is_trivial();
         let wait = caller.and_then(|caller| caller.wait_on(Callee::Isolate(Weak::new())));
         let record = Record::new(self, function, permit, in_place, wait, context.audience);
 
@@ -168,7 +183,9 @@ impl Running {
             InstanceChoice::Kept(ref kept) if let Some(mut isolate) = kept.take() => {
                 isolate.allow(budget).map(|()| isolate)
             }
-            InstanceChoice::Any | InstanceChoice::Kept(_) => version.take_instance(&arguments, budget),
+            InstanceChoice::Any | InstanceChoice::Kept(_) => {
+                version.take_instance(&arguments, budget)
+            }
             InstanceChoice::Worker(register) => {
                 budget.reset_nesting();
                 version.new_worker(budget).and_then(|it| register(it.shared()).map(|()| it))

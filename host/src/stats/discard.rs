@@ -16,7 +16,7 @@ macro_rules! reasons {
         impl Discard {
             pub(crate) const ALL: &[Self] = &[$(Self::$reason),*];
 
-            /// What metrics call it, such as `gc_heap`.
+            /// What metrics call it, such as `gc-heap`.
             pub fn name(self) -> &'static str {
                 match self {
                     $(Self::$reason => $name,)*
@@ -46,7 +46,7 @@ reasons! {
     /// The guest dropped a segment of data or of elements.
     Segment = "segment",
     /// The guest used the garbage-collected heap, as throwing an exception does.
-    GcHeap = "gc_heap",
+    GcHeap = "gc-heap",
     /// The guest's start function called an import, kept a resource or was refused memory.
     Start = "start",
     /// The pool had no room for another idle instance.

@@ -28,7 +28,7 @@ impl IoThreads {
     pub fn new(Policy { limits, grants, .. }: &Policy) -> Self {
         Self {
             runtime: OnceLock::new(),
-            most: limits.blocking_threads,
+            most: limits.io_threads,
             has_network: grants.http.len() + grants.listen.len() + grants.connect.len() > 0,
             live: Arc::default(),
             place_in_queue: tokio::sync::Mutex::default(),

@@ -40,7 +40,8 @@ export function offer(name, type) {
   return [...methods, ALARM].map((method) => [
     `$durable ${name}.${method}`,
     type.prototype[method] ?? (() => {}),
-    ([wake, ...positional], named) => call(wake ? start(type, wake) : current(), method, positional, named),
+    ([wake, ...positional], named) =>
+      call(wake ? start(type, wake) : current(), method, positional, named),
   ]);
 }
 
@@ -54,7 +55,8 @@ async function call(awake, method, positional, named) {
   const { target } = awake;
   if (method === ALARM) {
     awake.alarm = null;
-    if (!target._alarm) throw new Refusal("not-found", "an alarm is due, but the class has no method `_alarm`");
+    if (!target._alarm)
+      throw new Refusal("not-found", "an alarm is due, but the class has no method `_alarm`");
     await target._alarm();
     return new Results([null, changes(awake)]);
   }
@@ -92,7 +94,10 @@ function read(awake, { version, state, handles }) {
   const { target } = awake;
   const migrate = target._migrate?.bind(target) ?? awake.type._migrate?.bind(awake.type);
   if (version > versionOf(awake) || (version < versionOf(awake) && !migrate)) {
-    throw new Refusal("mismatch", `the saved state has version ${version}, and this code has ${versionOf(awake)}`);
+    throw new Refusal(
+      "mismatch",
+      `the saved state has version ${version}, and this code has ${versionOf(awake)}`,
+    );
   }
   let fields;
   try {
@@ -143,7 +148,10 @@ function current() {
  */
 export function durable(type, key, guest) {
   if (typeof key !== "string") throw new TypeError(`a key is text, not a ${typeof key}`);
-  const name = typeof type === "string" ? type : ([...classes].find(([, it]) => it === type)?.[0] ?? type.name);
+  const name =
+    typeof type === "string"
+      ? type
+      : ([...classes].find(([, it]) => it === type)?.[0] ?? type.name);
   return wrapHandle(native.durable(guest && resourceOf(guest), name, key));
 }
 

@@ -44,7 +44,9 @@ export async function load([script], interruptFlag) {
   const own = exported
     .filter((it) => !isClass(it))
     .map(([name, it]) => [name, it, (positional, named) => it(...arrange(it, positional, named))]);
-  const methods = exported.filter(isClass).flatMap(([name, it]) => offer(name === "default" && it.name ? it.name : name, it));
+  const methods = exported
+    .filter(isClass)
+    .flatMap(([name, it]) => offer(name === "default" && it.name ? it.name : name, it));
   const offered = [...own, ...methods.slice(0, Math.max(MAX_FUNCTIONS - own.length, 0))];
   functions.push(...offered.map(([, , call]) => call));
   const listed = offered.map(([name, it]) => ({

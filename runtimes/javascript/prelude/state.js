@@ -31,7 +31,12 @@ const fieldsOf = (object) => [...Object.entries(object), ...native.privateFields
 export function fill(target, fields) {
   for (const [name, value] of Object.entries(fields)) {
     if (name.startsWith("#") && native.setPrivateField(target, name, value)) continue;
-    Object.defineProperty(target, name, { value, writable: true, enumerable: true, configurable: true });
+    Object.defineProperty(target, name, {
+      value,
+      writable: true,
+      enumerable: true,
+      configurable: true,
+    });
   }
 }
 
@@ -97,18 +102,28 @@ export function flatten(whole, skipped) {
     if (prototype === null) return { $bare: pairs(Object.entries(value)) };
     const entries = fieldsOf(value);
     if (prototype !== Object.prototype) return instance(value, entries);
-    return entries.some(([name]) => name.startsWith("$")) ? { $object: pairs(entries) } : fields(entries);
+    return entries.some(([name]) => name.startsWith("$"))
+      ? { $object: pairs(entries) }
+      : fields(entries);
   }
 
   /** @type {(value: object, entries: [string, unknown][]) => object} */
   function instance(value, entries) {
-    const [name, type] = [...classes].find(([, it]) => it.prototype === Object.getPrototypeOf(value)) ?? [];
-    if (typeOf(value) !== "Object") throw refuse(`a value of type \`${typeOf(value)}\` cannot be saved`);
-    if (!type) throw refuse(`a \`${value.constructor?.name}\` can be saved only if its class is exported`);
+    const [name, type] =
+      [...classes].find(([, it]) => it.prototype === Object.getPrototypeOf(value)) ?? [];
+    if (typeOf(value) !== "Object")
+      throw refuse(`a value of type \`${typeOf(value)}\` cannot be saved`);
+    if (!type)
+      throw refuse(`a \`${value.constructor?.name}\` can be saved only if its class is exported`);
     try {
-      blank(type, entries.map(([name]) => name));
+      blank(
+        type,
+        entries.map(([name]) => name),
+      );
     } catch {
-      throw refuse(`a \`${name}\` has private fields, and so must be able to be made without arguments`);
+      throw refuse(
+        `a \`${name}\` has private fields, and so must be able to be made without arguments`,
+      );
     }
     return { $class: name, fields: fields(entries) };
   }
@@ -130,7 +145,8 @@ export function unflatten(tree, whole) {
   const meet = (value) => (met.push(value), value);
 
   /** @param {Record<string, unknown>} flat */
-  const fields = (flat) => Object.fromEntries(Object.entries(flat).map(([name, it]) => [name, value(it)]));
+  const fields = (flat) =>
+    Object.fromEntries(Object.entries(flat).map(([name, it]) => [name, value(it)]));
 
   /** @type {(target: object, flat: Record<string, unknown>) => object} */
   const filled = (target, flat) => (fill(meet(target), fields(flat)), target);
@@ -150,7 +166,11 @@ export function unflatten(tree, whole) {
     if ("$regexp" in flat) return meet(new RegExp(flat.$regexp, flat.flags));
     if ("$buffer" in flat) {
       const { buffer } = flat.bytes.slice();
-      return meet(flat.$buffer === "ArrayBuffer" ? buffer : new (Reflect.get(globalThis, flat.$buffer))(buffer));
+      return meet(
+        flat.$buffer === "ArrayBuffer"
+          ? buffer
+          : new (Reflect.get(globalThis, flat.$buffer))(buffer),
+      );
     }
     if ("$map" in flat) {
       const map = meet(new Map());

@@ -158,7 +158,10 @@ impl Writer {
             "results" => {
                 // Each stands where the one result would.
                 self.place.clear();
-                inner.get::<Vec<Value>>()?.iter().try_for_each(|it| self.within(Step::Result, it))?;
+                inner
+                    .get::<Vec<Value>>()?
+                    .iter()
+                    .try_for_each(|it| self.within(Step::Result, it))?;
             }
             "list" => self.list(&inner.get()?)?,
             "handle" if let Some(handle) = Opaque::handle(&inner) => {

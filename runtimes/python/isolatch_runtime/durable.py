@@ -48,7 +48,11 @@ _names: dict[type, str] = {}
 def offer(classes: dict[str, type]) -> Iterator[tuple[Method, dict[str, Any]]]:
     """Gives the methods of those that can be durable, and what the host is to know of each."""
     for name, kind in classes.items():
-        own = [it for it in handles.methods(kind) if _is_written(inspect.getattr_static(kind, it, None))]
+        own = [
+            it
+            for it in handles.methods(kind)
+            if _is_written(inspect.getattr_static(kind, it, None))
+        ]
         if not own or issubclass(kind, (enum.Enum, BaseException)):
             continue
         _names.setdefault(kind, name)
@@ -62,7 +66,9 @@ def offer(classes: dict[str, type]) -> Iterator[tuple[Method, dict[str, Any]]]:
 
 def _is_written(member: Any) -> bool:
     """Whether it is a method in Python, and not a nested class or a built-in type's."""
-    return isinstance(member, (FunctionType, staticmethod, classmethod)) or hasattr(member, "__wrapped__")
+    return isinstance(member, (FunctionType, staticmethod, classmethod)) or hasattr(
+        member, "__wrapped__"
+    )
 
 
 def enter(method: Method, wake: dict[str, Any] | None) -> Any:
@@ -88,7 +94,9 @@ def _wake(worker: _Worker, saved: dict[str, Any] | None) -> None:
     try:
         parameters.signature_of(kind).bind()
     except TypeError as why:
-        raise Refusal("mismatch", f"a durable `{kind.__name__}` is made without arguments: {why}") from None
+        raise Refusal(
+            "mismatch", f"a durable `{kind.__name__}` is made without arguments: {why}"
+        ) from None
     worker.target = kind()
     if saved is not None:
         worker.alarm = saved["alarm"]
@@ -111,7 +119,9 @@ def _read(worker: _Worker, saved: dict[str, Any]) -> Any:
     except MemoryError:
         raise
     except Exception as why:
-        raise Refusal("mismatch", f"the saved state cannot be read: {errors.message_of(why)}") from None
+        raise Refusal(
+            "mismatch", f"the saved state cannot be read: {errors.message_of(why)}"
+        ) from None
     if migrate is None or found == worker.version:
         return fields
     migrated = migrate(fields, found)

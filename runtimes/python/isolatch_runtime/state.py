@@ -152,7 +152,9 @@ class _Flattening:
         make, arguments, state, items, pairs, *_ = (*reduced, None, None, None)
         parts = {"$make": make, "arguments": list(arguments), "state": state}
         parts |= {"items": list(items or ()), "pairs": [list(it) for it in pairs or ()]}
-        return self.fields({name: it for name, it in parts.items() if it is not None and it != []}, depth)
+        return self.fields(
+            {name: it for name, it in parts.items() if it is not None and it != []}, depth
+        )
 
 
 class _Unflattening:

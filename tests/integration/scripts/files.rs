@@ -247,7 +247,7 @@ async fn a_script_and_a_session_run_on_another_node() {
         assert_eq!(tools.call::<i64>("add", (1, 2)).await.unwrap(), 3);
 
         let here = host.interpreter(language).await.unwrap();
-        let session = here.placed(cluster.on(name, here.guest())).session().await.unwrap();
+        let session = here.on(cluster.on(name, here.guest())).session().await.unwrap();
         session.eval::<()>("total = 2").await.unwrap();
         let print = if language == PYTHON { "print(1); total" } else { "console.log(1); total" };
         let evaluated = session.eval::<u8>(print).output().await;

@@ -29,7 +29,7 @@ static SET_UP: LazyLock<[Run; 2]> = LazyLock::new(|| {
     both.map(|process| finish(process, b""))
 });
 
-fn set_up() {
+pub fn set_up() {
     assert!(SET_UP.iter().all(|run| run.status == 0), "{:#?}", *SET_UP);
 }
 

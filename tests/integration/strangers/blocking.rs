@@ -52,7 +52,7 @@ async fn reads_of_a_fifo_hold_up_no_other_guest_and_no_load() {
     for outcome in join_all(reads).await {
         fails(outcome, ErrorKind::Timeout, &[]);
     }
-    assert!(io_threads() <= 1 + Config::default().limits.blocking_threads);
+    assert!(io_threads() <= 1 + Config::default().limits.io_threads);
     assert_eq!(stuck.call::<i64>("add", (1, 2)).await.unwrap(), 3);
     assert_eq!(read(&another(&host).await, "note").await.unwrap(), "text");
     let loaded = host.load(identity("", "")).await.unwrap();
@@ -67,7 +67,7 @@ async fn a_name_is_looked_up_on_the_guests_own_threads() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let name = format!("localhost:{}", listener.local_addr().unwrap().port());
     let (_folder, host, stuck) = with_a_fifo(|config| {
-        config.limits.blocking_threads = 1;
+        config.limits.io_threads = 1;
         config.grants.http = vec![name.parse().unwrap()];
     })
     .await;

@@ -123,7 +123,9 @@ impl Session {
         if let Some((owner, token)) = Gateway::permanent_parts(handle) {
             return Attached::Pinned(owner, token);
         }
-        if let Some(name) = Gateway::durable_name(handle).filter(|_| self.peer.can(Ability::Durable)) {
+        if let Some(name) =
+            Gateway::durable_name(handle).filter(|_| self.peer.can(Ability::Durable))
+        {
             return Attached::Durable(name.clone());
         }
         if let Some(Proxy { session: owner, target: Target::Object(object) }) = Proxy::of(handle) {

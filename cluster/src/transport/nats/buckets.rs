@@ -4,8 +4,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use async_nats::jetstream::ErrorCode;
 use futures::future::try_join_all;
-use isolatch::{ErrorKind, Result};
 use isolatch::unstable::{bail, err};
+use isolatch::{ErrorKind, Result};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use super::bucket::Bucket;
 use super::info::Info;
 use super::link::{Link, failed};
-use super::settings::{DEFAULT_GRACE, Settings};
+use super::settings::{DEFAULT_GRACE, NatsSettings};
 
 /// The `max_bytes` of a bucket, in an account that requires one and so reserves that much. That of
 /// the store, and of durable workers, is halved until it fits. The others' holds about 3,000 leases, names or alerts.
@@ -37,7 +37,7 @@ pub struct Buckets {
     /// It is made only once a durable worker is called.
     pub durable: Bucket,
     /// The settings as they were last seen, with which a bucket that is missing is made.
-    settings: Mutex<Settings>,
+    settings: Mutex<NatsSettings>,
     /// When the store was made, once this node has seen it.
     store_made: Mutex<Option<SystemTime>>,
     /// Those that have been opened as stores.
@@ -49,33 +49,38 @@ impl Buckets {
     pub async fn open(link: &Link, grace: Option<Duration>, replicas: usize) -> Result<Self> {
         let [leases, roster, alerts, store, durable] =
             ["leases", "nodes", "alerts", "store", "durable"].map(|role| Bucket::new(link, role));
-        let settings = Settings { grace: grace.unwrap_or(DEFAULT_GRACE), replicas }.into();
+        let settings = NatsSettings { grace: grace.unwrap_or(DEFAULT_GRACE), replicas }.into();
         let (store_made, opened) = Default::default();
         let buckets = Self { leases, roster, alerts, store, durable, settings, store_made, opened };
         buckets.open_for_members().await?;
         Ok(buckets)
     }
 
-    pub fn settings(&self) -> Settings {
+    pub fn settings(&self) -> NatsSettings {
         *self.settings.lock()
     }
 
     /// `None` if the cluster's buckets are gone.
-    pub async fn read_settings(&self) -> Result<Option<Settings>> {
-        Ok(self.leases.info().await?.map(|info| Settings::of(&info)))
+    pub async fn read_settings(&self) -> Result<Option<NatsSettings>> {
+        Ok(self.leases.info().await?.map(|info| NatsSettings::of(&info)))
     }
 
-    pub async fn present_settings(&self) -> Result<Settings> {
+    pub async fn present_settings(&self) -> Result<NatsSettings> {
         self.read_settings().await?.ok_or_else(|| err!(NotFound, "the cluster's buckets are gone"))
     }
 
     /// The same, with the replicas of the bucket that has the fewest.
-    pub async fn effective_settings(&self) -> Result<Settings> {
+    pub async fn effective_settings(&self) -> Result<NatsSettings> {
         let others = try_join_all([&self.roster, &self.alerts, &self.store].map(Bucket::info));
-        let (settings, others, durable) = tokio::try_join!(self.present_settings(), others, self.durable_info())?;
-        let replicas =
-            others.iter().flatten().chain(&durable).map(Info::replicas).fold(settings.replicas, usize::min);
-        Ok(Settings { replicas, ..settings })
+        let (settings, others, durable) =
+            tokio::try_join!(self.present_settings(), others, self.durable_info())?;
+        let replicas = others
+            .iter()
+            .flatten()
+            .chain(&durable)
+            .map(Info::replicas)
+            .fold(settings.replicas, usize::min);
+        Ok(NatsSettings { replicas, ..settings })
     }
 
     /// `None` if there is no bucket of durable workers, or this login is not meant to use one.
@@ -86,12 +91,12 @@ impl Buckets {
         }
     }
 
-    pub fn remember(&self, settings: Settings) {
+    pub fn remember(&self, settings: NatsSettings) {
         *self.settings.lock() = settings;
     }
 
     pub async fn open_for_members(&self) -> Result<()> {
-        self.remember(Settings::of(&self.ensure(&self.leases).await?));
+        self.remember(NatsSettings::of(&self.ensure(&self.leases).await?));
         self.ensure(&self.roster).await.map(drop)
     }
 
@@ -147,7 +152,11 @@ impl Buckets {
         let replicas = replicate(&self.leases).await?;
         self.settings.lock().replicas = replicas;
         let durable = self.durable_info().await?.map(|_| &self.durable);
-        try_join_all([&self.roster, &self.alerts, &self.store].into_iter().chain(durable).map(replicate)).await.map(drop)
+        try_join_all(
+            [&self.roster, &self.alerts, &self.store].into_iter().chain(durable).map(replicate),
+        )
+        .await
+        .map(drop)
     }
 
     pub async fn set_term(&self, term: Duration) -> Result<()> {

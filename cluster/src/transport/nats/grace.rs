@@ -11,7 +11,7 @@ use super::bucket::Entry;
 use super::buckets::Buckets;
 use super::lease::member_in;
 use super::link::failed;
-use super::settings::Settings;
+use super::settings::NatsSettings;
 use crate::transport::{Ability, Member};
 
 /// The last part of the subject on which a member is told that the settings change.
@@ -27,7 +27,7 @@ impl Buckets {
     /// first told to go by that term, which it confirms by renewing its lease.
     pub async fn set_grace(&self, grace: Duration) -> Result<()> {
         let old = self.present_settings().await?;
-        let new = Settings { grace, ..old };
+        let new = NatsSettings { grace, ..old };
         let changed = async {
             if grace < old.grace {
                 self.prepare_members(grace).await?;
@@ -82,7 +82,10 @@ impl Buckets {
 
     /// Each with the revision of its lease.
     async fn members(&self) -> Result<Vec<(Member, u64)>> {
-        let entries = self.leases.entries(self.leases.keys(">", usize::MAX).await?.0, |it| member_in(&it)).await?;
+        let entries = self
+            .leases
+            .entries(self.leases.keys(">", usize::MAX).await?.0, |it| member_in(&it))
+            .await?;
         Ok(entries
             .into_iter()
             .filter_map(|Entry { value, revision, .. }| Some((value??, revision)))

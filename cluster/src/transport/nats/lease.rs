@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::bucket::Bucket;
 use super::buckets::Buckets;
 use super::link::failed;
-use super::settings::Settings;
+use super::settings::NatsSettings;
 use crate::transport::Member;
 
 /// This member's own.
@@ -101,7 +101,7 @@ impl Buckets {
 impl Lease {
     /// Renews it at each interval, and whenever the settings change. Ends when the lease has, or
     /// would have.
-    pub async fn keep(mut self, buckets: &Buckets, mut settings: watch::Receiver<Settings>) {
+    pub async fn keep(mut self, buckets: &Buckets, mut settings: watch::Receiver<NatsSettings>) {
         let mut pause = settings.borrow().interval();
         loop {
             let expires = self.expires;
@@ -116,7 +116,7 @@ impl Lease {
     }
 
     /// Gives the pause before the next attempt, or `None` if the lease is gone.
-    async fn renew(&mut self, buckets: &Buckets, settings: Settings) -> Option<Duration> {
+    async fn renew(&mut self, buckets: &Buckets, settings: NatsSettings) -> Option<Duration> {
         let (start, interval) = (Instant::now(), settings.interval());
         let write = buckets.leases.write(&self.key, Some(self.record.clone()), Some(self.revision));
         match timeout(interval, write).await {

@@ -36,7 +36,7 @@ use self::link::Link;
 pub use self::options::Nats;
 use self::preparation::Preparation;
 use self::revisions::DurableBucket;
-pub use self::settings::Settings;
+pub use self::settings::NatsSettings;
 use self::settings::{check_grace, check_replicas};
 use self::store::BucketStore;
 use super::{Member, Notice, RevisionStore, Transport};
@@ -62,12 +62,13 @@ impl NatsConnection {
     /// # Errors
     ///
     /// [`Unreachable`](isolatch::ErrorKind::Unreachable) if the broker does not answer.
-    pub async fn settings(&self) -> Result<Settings> {
+    pub async fn settings(&self) -> Result<NatsSettings> {
         self.buckets.effective_settings().await
     }
 
-    /// What is unsafe about such settings on this broker, for an operator to read.
-    pub fn warnings(&self, settings: &Settings) -> Vec<String> {
+    /// For the command: what is unsafe about such settings on this broker.
+    #[doc(hidden)]
+    pub fn warnings(&self, settings: &NatsSettings) -> Vec<String> {
         settings.warnings(&self.link)
     }
 

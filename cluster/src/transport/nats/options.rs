@@ -121,7 +121,15 @@ impl Nats {
         let link = Link::open(self.options(login), servers, &self.cluster).await?;
         let buckets = Buckets::open(&link, grace, replicas).await?.into();
         let (preparation, warned) = (Default::default(), Once::new());
-        Ok(NatsConnection { link, buckets, grace, replicas, is_synced: self.is_synced, preparation, warned })
+        Ok(NatsConnection {
+            link,
+            buckets,
+            grace,
+            replicas,
+            is_synced: self.is_synced,
+            preparation,
+            warned,
+        })
     }
 
     fn servers(&self) -> Result<Vec<ServerAddr>> {

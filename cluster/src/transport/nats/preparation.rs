@@ -8,7 +8,7 @@ use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::buckets::Buckets;
-use super::settings::Settings;
+use super::settings::NatsSettings;
 
 /// How often a node tries again to raise the buckets' replicas.
 const RAISE_AGAIN_AFTER: Duration = Duration::from_secs(5);
@@ -19,7 +19,7 @@ pub struct Preparation {
     /// Whether the host has been a member before, since when the broker may have lost its storage.
     is_again: bool,
     /// The settings before the first attempt.
-    known: Option<Settings>,
+    known: Option<NatsSettings>,
     /// When the store was made again, if it was lost.
     store_lost: Option<SystemTime>,
 }

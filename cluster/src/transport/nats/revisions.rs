@@ -44,7 +44,12 @@ impl RevisionStore for DurableBucket {
         })
     }
 
-    fn put<'a>(&'a self, key: &'a str, value: Bytes, expected: u64) -> BoxFuture<'a, Result<Option<u64>>> {
+    fn put<'a>(
+        &'a self,
+        key: &'a str,
+        value: Bytes,
+        expected: u64,
+    ) -> BoxFuture<'a, Result<Option<u64>>> {
         Box::pin(self.buckets.durable.write(key, Some(value), Some(expected)))
     }
 

@@ -24,14 +24,14 @@ const MAX_REPLICAS: usize = 5;
 /// The settings of a cluster on NATS.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Settings {
+pub struct NatsSettings {
     /// How long a member may be out of touch before it is dead.
     pub grace: Duration,
     /// On how many of the broker's servers each of the cluster's buckets is kept.
     pub replicas: usize,
 }
 
-impl Settings {
+impl NatsSettings {
     pub(super) fn of(leases: &Info) -> Self {
         let interval = (leases.max_age() / (RENEWALS + SLACK)).max(SHORTEST_INTERVAL);
         Self { grace: interval * RENEWALS, replicas: leases.replicas() }

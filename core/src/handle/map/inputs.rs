@@ -2,7 +2,7 @@
 //!
 //! The two need a marker type to tell them apart. As a parameter of `map`, that would have to be
 //! spelt beside the result's type, in `map::<R, _>`. A bound on an associated type can leave it
-//! unnamed, which is what [`Inputs`] is for.
+//! unnamed, which is what [`MapInputs`] is for.
 
 use futures::{Stream, StreamExt, stream};
 
@@ -11,23 +11,24 @@ use crate::send::BoxStream;
 use crate::{MaybeSend, Result};
 
 /// The inputs of a [`Map`](super::Map): an iterator or a stream, with one call's [`Args`] in each item.
-pub trait Inputs {
-    /// The type itself.
-    type Source;
+pub trait MapInputs {
+    #[doc(hidden)]
+    type Itself;
 
     #[doc(hidden)]
-    fn into_source(self) -> Self::Source;
+    fn into_itself(self) -> Self::Itself;
 }
 
-impl<T> Inputs for T {
-    type Source = T;
+impl<T> MapInputs for T {
+    type Itself = T;
 
-    fn into_source(self) -> T {
+    fn into_itself(self) -> T {
         self
     }
 }
 
-/// Implemented for both kinds of [`Inputs`]. The compiler infers `How`, which tells them apart.
+/// Implemented for both kinds of [`MapInputs`]. The compiler infers `How`, which tells them apart.
+#[doc(hidden)]
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is neither an iterator nor a stream of arguments",
     note = "each item is a tuple, so write one argument as `(value,)`"

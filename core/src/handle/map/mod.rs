@@ -15,7 +15,7 @@ pub use backlog::{Backlog, Counted};
 use futures::future::{Join, Ready, join, ready};
 use futures::stream::{self, FusedStream, FuturesUnordered};
 use futures::{Stream, StreamExt};
-pub use inputs::{Inputs, IteratorOrStream};
+pub use inputs::{IteratorOrStream, MapInputs};
 use serde::de::DeserializeOwned;
 
 use super::attempts::{with_deadline, with_retries};
@@ -69,14 +69,14 @@ type Running<R> = Join<Ready<(usize, usize)>, Call<(usize, R)>>;
 pub fn map<'a, R>(
     guest: &impl RawHandle,
     function: &str,
-    inputs: impl Inputs<Source: IteratorOrStream<'a, impl Sized>>,
+    inputs: impl MapInputs<Itself: IteratorOrStream<'a, impl Sized>>,
     slots: usize,
     backlog: Arc<Backlog>,
 ) -> Map<'a, R> {
     Map {
         running: FuturesUnordered::new(),
         finished: BTreeMap::new(),
-        inputs: Some(inputs.into_source().into_payloads()),
+        inputs: Some(inputs.into_itself().into_payloads()),
         guest: Handle::from_object(guest.object().clone()),
         function: function.to_owned(),
         limits: CallLimits::default(),

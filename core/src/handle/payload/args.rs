@@ -94,6 +94,7 @@ impl DynamicArgs {
     }
 }
 
+#[doc(hidden)]
 impl From<Result<Payload>> for DynamicArgs {
     fn from(encoded: Result<Payload>) -> Self {
         Self { payload: encoded, has_named: false }

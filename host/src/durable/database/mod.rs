@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, params};
 
 use self::writer::{Write, Writer};
-use super::storage::{ALARMS_AT_ONCE, Commit, Claim, Claimed, Storage, Usage};
+use super::storage::{ALARMS_AT_ONCE, Claim, Claimed, Commit, Storage, Usage};
 
 const FILE: &str = "workers.sqlite";
 /// Whoever has the lock on this file may open the database.
@@ -45,15 +45,22 @@ impl Database {
             let mut connection = schema::connect(&file)?;
             let secret = schema::prepare(&mut connection)?;
             // The directory's own entry must be as durable as what is committed in it.
-            file.ancestors().skip(1).take(2).filter_map(|it| File::open(it).ok()).try_for_each(|it| it.sync_all())?;
+            file.ancestors()
+                .skip(1)
+                .take(2)
+                .filter_map(|it| File::open(it).ok())
+                .try_for_each(|it| it.sync_all())?;
             let (reader, writer) = (schema::connect(&file)?.into(), Writer::start(connection)?);
             Ok(Arc::new(Self { reader, writer, secret, _lock }))
         };
-        open().map_err(|why| err!(Config, "cannot keep durable workers in {}: {why}", directory.display()))
+        open().map_err(|why| {
+            err!(Config, "cannot keep durable workers in {}: {why}", directory.display())
+        })
     }
 
     fn read<T>(&self, read: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T> {
-        read(&self.reader.lock()).map_err(|why| Error::unreachable(format!("cannot read the database: {why}"), false))
+        read(&self.reader.lock())
+            .map_err(|why| Error::unreachable(format!("cannot read the database: {why}"), false))
     }
 }
 
@@ -63,17 +70,33 @@ impl Storage for Database {
             let sql = "SELECT record, alarm FROM workers WHERE guest = ? AND class = ? AND key = ?";
             let mut query = connection.prepare_cached(sql)?;
             let worker = params![name.guest, name.class, name.key.as_bytes()];
-            query.query_row(worker, |row| Ok((row.get::<_, Vec<u8>>(0)?, row.get::<_, Option<i64>>(1)?))).optional()
+            query
+                .query_row(worker, |row| {
+                    Ok((row.get::<_, Vec<u8>>(0)?, row.get::<_, Option<i64>>(1)?))
+                })
+                .optional()
         });
         let claimed = row.map(|row| {
             let (record, alarm) = row.unzip();
-            let usage = Usage::of(&name, record.as_ref().map(Vec::len), alarm.flatten().map(i64::cast_unsigned));
-            (Box::new(Row { database: self, name, usage }) as Box<dyn Claim>, record.map(Bytes::from))
+            let usage = Usage::of(
+                &name,
+                record.as_ref().map(Vec::len),
+                alarm.flatten().map(i64::cast_unsigned),
+            );
+            (
+                Box::new(Row { database: self, name, usage }) as Box<dyn Claim>,
+                record.map(Bytes::from),
+            )
         });
         ready(claimed).boxed()
     }
 
-    fn keys<'a>(&'a self, prefix: &'a Name, after: Option<&'a str>, limit: usize) -> BoxFuture<'a, Result<Vec<String>>> {
+    fn keys<'a>(
+        &'a self,
+        prefix: &'a Name,
+        after: Option<&'a str>,
+        limit: usize,
+    ) -> BoxFuture<'a, Result<Vec<String>>> {
         // No key comes between one and itself with a zero added, and no text has the byte 0xff.
         let next = after.map(|after| [after.as_bytes(), &[0]].concat());
         let first = next.unwrap_or_default().max(prefix.key.clone().into_bytes());

@@ -26,7 +26,9 @@ const TABLES: &str = "
 pub fn connect(file: &Path) -> rusqlite::Result<Connection> {
     let flags = OpenFlags::default() - OpenFlags::SQLITE_OPEN_URI;
     let connection = Connection::open_with_flags_and_vfs(file, flags, "unix-excl")?;
-    connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA cache_size = -4096; PRAGMA trusted_schema = OFF")?;
+    connection.execute_batch(
+        "PRAGMA synchronous = FULL; PRAGMA cache_size = -4096; PRAGMA trusted_schema = OFF",
+    )?;
     Ok(connection)
 }
 
@@ -36,7 +38,9 @@ pub fn prepare(connection: &mut Connection) -> Result<[u8; 32], Box<dyn Error>> 
     let is_new = match (number("application_id")?, number("user_version")?) {
         (0, 0) if number("schema_version")? == 0 => true,
         (APPLICATION, VERSION) => false,
-        (APPLICATION, found) => Err(format!("it is of format {found}, and this release reads format {VERSION}"))?,
+        (APPLICATION, found) => {
+            Err(format!("it is of format {found}, and this release reads format {VERSION}"))?
+        }
         _ => Err("its database is another program's")?,
     };
     // A commit is then one sync, and what there is to recover after a crash is the log alone.

@@ -34,14 +34,20 @@ pub struct Writer {
 impl Writer {
     pub fn start(connection: Connection) -> io::Result<Self> {
         let (jobs, received) = mpsc::channel();
-        let thread = thread::Builder::new().name("isolatch-durable".to_owned()).spawn(move || run(connection, &received))?;
+        let thread = thread::Builder::new()
+            .name("isolatch-durable".to_owned())
+            .spawn(move || run(connection, &received))?;
         Ok(Self { jobs: Some(jobs), thread: Some(thread) })
     }
 
     pub fn commit(&self, commit: Write) -> impl Future<Output = Result<()>> + use<> {
         let (done, outcome) = oneshot::channel();
         let _ = self.jobs.as_ref().map(|jobs| jobs.send((commit, done)));
-        async { outcome.await.unwrap_or_else(|_| Err(Error::unreachable("the database has closed", true))) }
+        async {
+            outcome
+                .await
+                .unwrap_or_else(|_| Err(Error::unreachable("the database has closed", true)))
+        }
     }
 }
 
@@ -72,7 +78,8 @@ fn run(mut connection: Connection, jobs: &mpsc::Receiver<Job>) {
         batch.extend(jobs.try_iter());
 
         let start = Instant::now();
-        let outcomes = write(&mut connection, &batch).unwrap_or_else(|why| vec![Err(failure(&why)); batch.len()]);
+        let outcomes = write(&mut connection, &batch)
+            .unwrap_or_else(|why| vec![Err(failure(&why)); batch.len()]);
         (answered, took) = (batch.len(), start.elapsed());
         for ((_, done), outcome) in batch.drain(..).zip(outcomes) {
             let _ = done.send(outcome);
@@ -102,24 +109,39 @@ fn write(connection: &mut Connection, batch: &[Job]) -> rusqlite::Result<Vec<Res
 }
 
 fn read_usage(transaction: &Transaction<'_>, guest: &str) -> rusqlite::Result<Usage> {
-    let mut query = transaction.prepare_cached("SELECT keys, bytes, alarms FROM usage WHERE guest = ?")?;
-    let usage = query.query_row([guest], |row| Ok(Usage { keys: row.get(0)?, bytes: row.get(1)?, alarms: row.get(2)? }));
+    let mut query =
+        transaction.prepare_cached("SELECT keys, bytes, alarms FROM usage WHERE guest = ?")?;
+    let usage = query.query_row([guest], |row| {
+        Ok(Usage { keys: row.get(0)?, bytes: row.get(1)?, alarms: row.get(2)? })
+    });
     Ok(usage.optional()?.unwrap_or_default())
 }
 
-fn write_record(transaction: &Transaction<'_>, name: &Name, change: &Commit) -> rusqlite::Result<usize> {
+fn write_record(
+    transaction: &Transaction<'_>,
+    name: &Name,
+    change: &Commit,
+) -> rusqlite::Result<usize> {
     let (Name { guest, class, key }, alarm) = (name, change.alarm.map(u64::cast_signed));
     let Some(record) = &change.record else {
         let sql = "DELETE FROM workers WHERE guest = ? AND class = ? AND key = ?";
         return transaction.prepare_cached(sql)?.execute(params![guest, class, key.as_bytes()]);
     };
     let sql = "INSERT INTO workers VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO UPDATE SET alarm = ?4, record = ?5";
-    transaction.prepare_cached(sql)?.execute(params![guest, class, key.as_bytes(), alarm, &record[..]])
+    transaction.prepare_cached(sql)?.execute(params![
+        guest,
+        class,
+        key.as_bytes(),
+        alarm,
+        &record[..]
+    ])
 }
 
 fn failure(why: &rusqlite::Error) -> Error {
     match why.sqlite_error_code() {
-        Some(ErrorCode::DiskFull) => err!(Limit, "cannot commit: the disk of `durable.directory` is full"),
+        Some(ErrorCode::DiskFull) => {
+            err!(Limit, "cannot commit: the disk of `durable.directory` is full")
+        }
         _ => Error::unreachable(format!("cannot commit to `durable.directory`: {why}"), true),
     }
 }

@@ -201,25 +201,25 @@ impl Command {
 
     /// Tightens `limits.timeout`.
     pub fn timeout(&mut self, timeout: Duration) -> &mut Self {
-        self.limits.timeout = Some(timeout);
+        self.limits.timeout = self.limits.timeout.into_iter().chain([timeout]).min();
         self
     }
 
     /// Tightens `limits.memory`, in bytes.
     pub fn memory(&mut self, bytes: u64) -> &mut Self {
-        self.limits.memory = Some(bytes);
+        self.limits.memory = self.limits.memory.into_iter().chain([bytes]).min();
         self
     }
 
     /// Tightens `limits.fuel`, which must be set.
     pub fn fuel(&mut self, fuel: u64) -> &mut Self {
-        self.limits.fuel = Some(fuel);
+        self.limits.fuel = self.limits.fuel.into_iter().chain([fuel]).min();
         self
     }
 
     /// Bounds the whole wait for the command's end, as [`Call::deadline`] does.
     pub fn deadline(&mut self, within: Duration) -> &mut Self {
-        self.deadline = Some(within);
+        self.deadline = self.deadline.into_iter().chain([within]).min();
         self
     }
 

@@ -2,13 +2,16 @@
 
 use std::time::Duration;
 
+use futures::future::{join_all, select_all};
 use isolatch::BoxError;
 use isolatch_brokers::link::State;
 use rustix::process::Signal;
 use tokio::task::block_in_place;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
+use crate::accounts::KEYS;
 use crate::site::{NODES, Site};
+use crate::{CALM, DEADLINE, Load};
 
 /// In milliseconds. The one is within the grace period, and the other outlasts a lease.
 const SHORT: std::ops::Range<u64> = 200..3000;
@@ -24,10 +27,12 @@ pub enum Fault {
     BreakClientsLinks,
     KillServer,
     FreezeServer,
+    /// A node's commit reaches the broker only after the node is dead, and others have written its keys.
+    DelayWrite,
 }
 
 impl Fault {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::KillNode,
         Self::RestartNode,
         Self::FreezeNode,
@@ -36,6 +41,7 @@ impl Fault {
         Self::BreakClientsLinks,
         Self::KillServer,
         Self::FreezeServer,
+        Self::DelayWrite,
     ];
 }
 
@@ -44,6 +50,7 @@ impl Site {
     pub async fn suffer(
         &mut self,
         fault: Fault,
+        load: &Load,
         rng: &mut fastrand::Rng,
     ) -> Result<String, BoxError> {
         let (victim, lengths) =
@@ -72,6 +79,7 @@ impl Site {
                 sleep(length).await;
                 self.nodes[victim] = self.start_node(victim)?;
             }
+            Fault::DelayWrite => self.delay_write(victim, load).await?,
             Fault::KillServer => {
                 self.servers.0[victim].kill();
                 sleep(length).await;
@@ -79,5 +87,26 @@ impl Site {
             }
         }
         Ok(format!("{fault:?} {victim} for {length:?}"))
+    }
+
+    async fn delay_write(&self, victim: usize, load: &Load) -> Result<(), BoxError> {
+        let links = &self.links[victim];
+        links.iter().for_each(|link| link.set(State::Delaying));
+        timeout(DEADLINE, select_all(links.iter().map(|link| Box::pin(link.until_holding(true)))))
+            .await?;
+        // Frozen, it cannot join again through another link.
+        self.nodes[victim].signal(Signal::STOP);
+        load.cluster.forget(NODES[victim]).await?;
+        load.add_to_each_account().await;
+        // Another write would hide what the late one does.
+        let _paused = load.pause.write().await;
+        links.iter().for_each(|link| link.set(State::Whole));
+        join_all(links.iter().map(|link| link.until_holding(false))).await;
+        sleep(CALM).await;
+        for key in (0..KEYS).chain(0..KEYS) {
+            load.accounts.read(key).await;
+        }
+        self.nodes[victim].signal(Signal::CONT);
+        Ok(())
     }
 }

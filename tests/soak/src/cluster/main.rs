@@ -1,22 +1,29 @@
-//! `cluster-soak [SEED] [FAULTS]`: three servers and three nodes under load, through so many faults.
+//! `cluster-soak [SEED] [FAULTS] [unconditional]`: three servers and three nodes under load, through so many faults.
 //!
 //! The seed picks the faults, their victims and their lengths. The recorded history is checked at
 //! the end. The command `isolatch` must have been built beside this program.
+//!
+//! With `unconditional`, the links take the condition out of durable workers' writes, and each fault
+//! delays one. The check must then fail.
 
+mod accounts;
 mod faults;
 mod history;
+mod linearizable;
 mod site;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use accounts::{Accounts, KEYS};
 use faults::Fault;
 use history::{History, Kind, RETRIES};
 use isolatch::node::Store;
 use isolatch::{BoxError, Guest, Host};
 use isolatch_cluster::{Cluster, Nats};
 use site::{NODES, Site};
+use tokio::sync::RwLock;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -30,6 +37,9 @@ struct Load {
     cluster: Cluster,
     guest: Guest,
     history: History,
+    accounts: Accounts,
+    /// Each call to an account has a share of this, so all of it keeps new ones from starting.
+    pause: RwLock<()>,
     is_over: AtomicBool,
 }
 
@@ -39,23 +49,27 @@ async fn main() -> Result<(), BoxError> {
         |index, default| std::env::args().nth(index).map_or(Ok(default), |it| it.parse());
     let (seed, faults) = (argument(1, 1)?, argument(2, 4 * Fault::ALL.len() as u64)?);
     let (mut rng, start) = (fastrand::Rng::with_seed(seed), Instant::now());
-    let mut site = Site::start().await?;
+    let keeps_conditions = std::env::args().nth(3).as_deref() != Some("unconditional");
+    let mut site = Site::start(keeps_conditions).await?;
     let host = Host::new(site.config())?;
     let guest = host.load(isolatch_guests::SUBJECT).await?;
     let cluster = Cluster::connect(&host, Nats::new(site.client_url()).connect().await?).await?;
     cluster.store().await?.put("seed".to_owned(), seed.to_string().into()).await?;
 
-    let (history, is_over) = Default::default();
-    let load = Arc::new(Load { cluster, guest, history, is_over });
-    let callers: JoinSet<_> = (0..CALLERS).map(|_| load.clone().call(rng.fork())).collect();
+    let (accounts, (history, pause, is_over)) =
+        (Accounts::new(host.load(isolatch_guests::BANK).await?), Default::default());
+    let load = Arc::new(Load { cluster, guest, history, accounts, pause, is_over });
+    load.recovery().await;
+    let mut callers: JoinSet<_> = (0..CALLERS).map(|_| load.clone().call(rng.fork())).collect();
+    callers.extend((0..CALLERS).map(|_| load.clone().call_accounts(rng.fork())));
     let mut round = Vec::new();
     for _ in 0..faults {
         if round.is_empty() {
-            round.extend(Fault::ALL);
+            round.extend(if keeps_conditions { &Fault::ALL[..] } else { &[Fault::DelayWrite] });
             rng.shuffle(&mut round);
         }
         sleep(CALM).await;
-        let what = site.suffer(round.swap_remove(0), &mut rng).await?;
+        let what = site.suffer(round.swap_remove(0), &load, &mut rng).await?;
         timeout(DEADLINE, load.recovery()).await.map_err(|_| format!("no recovery from {what}"))?;
         println!("{:4}s  {what}", start.elapsed().as_secs());
     }
@@ -69,6 +83,7 @@ async fn main() -> Result<(), BoxError> {
     {
         return Err(format!("the store has {kept:?}, and the alerts are {alerts:?}").into());
     }
+    load.accounts.check().await?;
     load.history.check(&site.runs()?)?;
     println!("Seed {seed}: {faults} faults in {:.0?}, and no call ran twice", start.elapsed());
     site.remove_files()
@@ -92,7 +107,15 @@ impl Load {
         }
     }
 
-    /// Waits until each node runs calls again, and the store takes writes.
+    async fn call_accounts(self: Arc<Self>, mut rng: fastrand::Rng) {
+        while !self.is_over.load(Relaxed) {
+            sleep(Duration::from_millis(rng.u64(..40))).await;
+            let _running = self.pause.read().await;
+            self.accounts.call_any(&mut rng).await;
+        }
+    }
+
+    /// Waits until each node runs calls again, and the store and each account take writes.
     async fn recovery(&self) {
         let is_whole = async || {
             for node in NODES {
@@ -102,6 +125,15 @@ impl Load {
         };
         while is_whole().await.is_err() {
             sleep(CALM / 10).await;
+        }
+        self.add_to_each_account().await;
+    }
+
+    async fn add_to_each_account(&self) {
+        for key in 0..KEYS {
+            while !self.accounts.add(key, false).await {
+                sleep(CALM / 10).await;
+            }
         }
     }
 }

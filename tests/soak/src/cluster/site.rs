@@ -26,12 +26,15 @@ pub struct Site {
 }
 
 impl Site {
-    pub async fn start() -> Result<Self, BoxError> {
+    pub async fn start(keeps_conditions: bool) -> Result<Self, BoxError> {
         let (servers, folder) = (block_in_place(Trio::start), TempDir::new()?.keep());
         println!("The nodes' logs are in {}", folder.display());
         let mut site = Self { nodes: Vec::new(), links: Vec::new(), servers, folder };
         for _ in 0..=NODES.len() {
-            site.links.push(join_all(site.servers.0.iter().map(Link::to)).await);
+            site.links.push(
+                join_all(site.servers.0.iter().map(|server| Link::new(server, keeps_conditions)))
+                    .await,
+            );
         }
         for (index, name) in NODES.into_iter().enumerate() {
             let (home, mut config) = (site.folder.join(name), site.config());

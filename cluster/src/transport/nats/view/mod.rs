@@ -17,7 +17,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::packets::{PACKETS_HELD, changes_first, check_packets};
 use super::buckets::Buckets;
-use super::settings::Settings;
+use super::settings::NatsSettings;
 use crate::transport::{Member, NOTICES_QUEUED, Notice};
 
 struct View {
@@ -28,7 +28,7 @@ struct View {
     /// The id under each name of the roster. A node can be known before it is here, or never be.
     listed: Mutex<HashMap<String, u64>>,
     /// Those that this member goes by.
-    settings: watch::Sender<Settings>,
+    settings: watch::Sender<NatsSettings>,
     /// Notified when they are to be read again.
     settings_changed: Notify,
 }
@@ -44,7 +44,8 @@ pub async fn join(
     check_packets(link, me.id, &mut packets).await?;
     let lease = buckets.enrol(&me, replace).await?;
     // Reading its own lease shows that the login may read values, even if the roster has none.
-    let ((names, revision), _) = tokio::try_join!(buckets.roster.keys(">", usize::MAX), buckets.lease(me.id))?;
+    let ((names, revision), _) =
+        tokio::try_join!(buckets.roster.keys(">", usize::MAX), buckets.lease(me.id))?;
     let roster = buckets.roster.entries(names, std::convert::identity).await?;
 
     let ((notices, changes), (held, released)) =

@@ -6,7 +6,7 @@ use isolatch::Result;
 use tokio::time::sleep;
 
 use super::View;
-use crate::transport::nats::settings::{Settings, check_grace};
+use crate::transport::nats::settings::{NatsSettings, check_grace};
 
 /// Longer than a change of the settings takes, with an election in its midst.
 const TIME_TO_CHANGE: Duration = Duration::from_secs(60);
@@ -38,7 +38,7 @@ impl View {
         }
     }
 
-    async fn read_settings(&self) -> Result<Option<Settings>> {
+    async fn read_settings(&self) -> Result<Option<NatsSettings>> {
         let Some(settings) = self.buckets.read_settings().await? else { return Ok(None) };
         // Buckets that have been made again have no lease, and may have other settings.
         Ok(self.buckets.lease(self.me.id).await?.and(Some(settings)))
