@@ -146,9 +146,9 @@ mod tests {
 
     #[test]
     fn every_frame_of_each_release_is_read_and_written_unchanged() {
-        for (release, count) in [("0.1", 15), ("0.2", 7)] {
+        for (folder, count) in [("0.1/cluster", 15), ("0.2/cluster", 7), ("0.2/durable", 2)] {
             let fixtures = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures");
-            let file = std::fs::File::open(format!("{fixtures}/{release}/cluster/frames.cbor"));
+            let file = std::fs::File::open(format!("{fixtures}/{folder}/frames.cbor"));
             let frames: Vec<Bytes> = ciborium::from_reader(file.unwrap()).unwrap();
             assert_eq!(frames.len(), count);
             for frame in frames {

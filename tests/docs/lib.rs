@@ -17,6 +17,7 @@ pages! {
     compatibility: "docs/compatibility.md",
     components: "docs/components.md",
     configuration: "docs/configuration.md",
+    durable: "docs/durable.md",
     guests: "docs/guests.md",
     http: "docs/http.md",
     performance: "docs/performance.md",

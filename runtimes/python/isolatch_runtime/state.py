@@ -1,8 +1,8 @@
 """An object's fields as plain values that can be saved, and back.
 
-What is plain stays as it is. Any other value becomes a map with a key that starts with `$`. Each list,
-dict, set and object has a number, by the order in which they are met, so that one which is met again
-is the same again.
+What is plain stays as it is. Any other value becomes a map with a key that starts with `$`. Each
+list, dict, set and object has a number, by the order in which they are met, so that one which is
+met again is the same again.
 """
 
 import copyreg
@@ -19,7 +19,7 @@ _PLAIN = (NoneType, bool, int, float, str, bytes, Handle)
 _NEW = copyreg.__newobj__  # type: ignore[attr-defined]
 _MAX_DEPTH = 150
 
-# The name of the script's module, which is left out of what is saved, since its file can be renamed.
+# The name of the script's module. It is not saved, since its file can be renamed.
 main_module = ""
 
 
@@ -40,11 +40,17 @@ def unflatten(tree: Any, target: object) -> Any:
 
 def fill(target: Any, state: Any) -> None:
     if hasattr(target, "__setstate__"):
-        return None if state is None else target.__setstate__(state)
-    for part in state if isinstance(state, tuple) else (state,):
-        for name, value in (part or {}).items():
-            object.__setattr__(target, name, value)
-    return None
+        if state is not None:
+            target.__setstate__(state)
+        return
+    for name, value in _merged(state).items():
+        object.__setattr__(target, name, value)
+
+
+def _merged(state: Any) -> dict[str, Any]:
+    """The usual state is that of a `__dict__`, or a pair with that of `__slots__` too."""
+    parts = state if isinstance(state, tuple) else (state,)
+    return {name: it for part in parts for name, it in (part or {}).items()}
 
 
 def _reduce(value: Any) -> Any:
@@ -58,11 +64,10 @@ def _fields_of(value: object, reduced: Any) -> dict[str, Any] | None:
     """`None` unless they are all that there is to it."""
     if isinstance(reduced, str) or hasattr(value, "__setstate__"):
         return None
-    make, arguments, state, items, pairs, *_ = (*reduced, None, None, None)
+    make, arguments, state, items, pairs = (reduced + (None,) * 3)[:5]
     if make is not _NEW or len(arguments) > 1 or items is not None or pairs is not None:
         return None
-    parts = state if isinstance(state, tuple) else (state,)
-    return {name: it for part in parts for name, it in (part or {}).items()}
+    return _merged(state)
 
 
 def _name_of(value: Any, name: str) -> str:
@@ -88,7 +93,7 @@ def _named(full: str) -> Any:
         found = getattr(found, part)
     if not is_local:
         return found
-    # Such as the `lambda` of a `defaultdict`, if it is the only one there and needs nothing around it.
+    # Such as the `lambda` of a `defaultdict`, if it is the only one there and has no closure.
     (code,) = (it for it in _codes_in(found.__code__) if it.co_qualname == name)
     return FunctionType(code, found.__globals__)
 
@@ -149,7 +154,7 @@ class _Flattening:
         if fields is not None and not any(name[:1] == "$" for name in fields):
             name = _name_of(type(value), type(value).__qualname__)
             return {"$class": name, **self.fields(fields, depth)}
-        make, arguments, state, items, pairs, *_ = (*reduced, None, None, None)
+        make, arguments, state, items, pairs = (reduced + (None,) * 3)[:5]
         parts = {"$make": make, "arguments": list(arguments), "state": state}
         parts |= {"items": list(items or ()), "pairs": [list(it) for it in pairs or ()]}
         return self.fields(

@@ -97,3 +97,20 @@ async fn a_guest_of_the_first_contract_runs() {
     let (_, guest) = load(isolatch_guests::RAW, |_| {}).await;
     assert!(guest.call::<bool>("honest", ()).await.unwrap());
 }
+
+#[test]
+fn the_contract_has_all_that_each_earlier_version_had() {
+    let code = |path: PathBuf| {
+        let text = fs::read_to_string(path).unwrap();
+        let lines = text
+            .lines()
+            .map(str::trim)
+            .filter(|it| !it.starts_with("//") && !it.starts_with("package "));
+        Vec::from_iter(lines.map(str::to_owned))
+    };
+    let present = code(fixture("../../../wit/guest.wit"));
+    for earlier in ["wit/guest.wit", "../0.2/wit/guest.wit"] {
+        let mut rest = present.iter();
+        assert_eq!(code(fixture(earlier)).iter().find(|&line| !rest.any(|it| it == line)), None);
+    }
+}

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use futures::future::try_join_all;
-use isolatch::{ErrorKind, Handle, Host, Result};
+use isolatch::{ErrorKind, Host, Result};
 use isolatch_guests::BANK;
 use rusqlite::Connection;
 use tempfile::TempDir;
@@ -82,27 +82,6 @@ async fn a_damaged_record_fails_its_calls_until_it_is_deleted() {
     assert_eq!(site.account("bob").add(1).await.unwrap(), (2, 2));
     assert!(site.accounts().delete("ada").await.unwrap());
     assert_eq!(site.account("ada").add(1).await.unwrap(), (1, 1));
-}
-
-/// `tests/fixtures/0.2/durable` has the worker `ada`, with all that a record can hold.
-#[tokio::test]
-async fn the_first_format_opens_whole() {
-    let (fixture, copy) = (
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/0.2/durable"),
-        TempDir::new().unwrap(),
-    );
-    fs::copy(fixture.join("workers.sqlite"), copy.path().join("workers.sqlite")).unwrap();
-    let (host, bank) = load(BANK, |config| {
-        config.durable.directory = Some(copy.path().into());
-        config.durable.idempotency_timeout = Duration::from_hours(24 * 3650);
-    })
-    .await;
-    let ada = bank.durable::<dyn Account>("ada");
-    assert_eq!((ada.entries().await.unwrap(), ada.has_alarm().await.unwrap()), (vec![5, 7], true));
-    assert_eq!(ada.partner().await.unwrap().unwrap().key().await.unwrap().unwrap(), "bob");
-    let exported = fs::read(fixture.join("exported.bin")).unwrap();
-    assert!(host.node().import::<Handle>(&exported).await.is_ok());
-    assert_eq!(bank.call::<(usize, i64)>("add_to_exported", (exported, 1)).await.unwrap(), (3, 13));
 }
 
 /// A limit on the size of files stands in for the disk's.

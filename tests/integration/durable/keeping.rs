@@ -12,7 +12,7 @@ use crate::support::fails;
 
 impl Site {
     /// Waits until so many workers are under `/web`, and none of `gone` is.
-    async fn until_kept(&self, count: usize, gone: &[Worker]) -> Vec<Worker> {
+    pub async fn until_kept(&self, count: usize, gone: &[Worker]) -> Vec<Worker> {
         loop {
             let listing = self.host.node().list("/web").await.unwrap();
             let workers: Vec<_> = listing.workers.iter().map(|entry| entry.worker).collect();

@@ -6,6 +6,7 @@ mod command;
 #[path = "../../guests/bank/src/contract.rs"]
 mod contract;
 mod database;
+mod formats;
 mod keeping;
 mod model;
 mod scripts;

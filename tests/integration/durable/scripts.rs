@@ -66,7 +66,7 @@ class Box:
         self.items = (it for it in [])
 "#;
 
-const JAVASCRIPT_TYPES: &str = r#"
+pub const JAVASCRIPT_TYPES: &str = r#"
 export class Item {
   #code = 1;
   constructor(owner) { this.owner = owner; }
