@@ -107,8 +107,9 @@ impl Joiner {
         let notices = transport.join(me.clone(), replace).await?;
         let service = Handle::<dyn MemberService>::new(Arc::downgrade(self)).into();
         let routing = self.durable.routing.clone();
-        let durable: DurableWorker =
-            Box::new(move |membership, name, hash| routing.clone().worker(membership, name, hash));
+        let durable: DurableWorker = Box::new(move |membership, peer, name, hash| {
+            routing.clone().worker(membership, peer, name, hash)
+        });
         Ok((Membership::new(me, self.local.clone(), self.code.clone(), service, durable), notices))
     }
 

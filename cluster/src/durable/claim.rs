@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use isolatch::gateway::{Claim, Commit, Usage};
 use isolatch::unstable::durable::Name;
-use isolatch::{Bytes, Error, Result};
+use isolatch::{Bytes, Error, ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 use tokio::runtime;
 
@@ -74,7 +74,12 @@ impl WorkerClaim {
                 return Err(error);
             }
         };
-        let revision = records.write(&self.key, &head, self.revision).await?.ok_or_else(lost)?;
+        let written = records.write(&self.key, &head, self.revision).await;
+        if self.was_refused(&written).await {
+            self.quotas.give_back(&name.guest, -growth, most).await;
+            OptionFuture::from(head.body.as_ref().map(|it| records.discard(&self.key, it))).await;
+        }
+        let revision = written?.ok_or_else(lost)?;
         self.quotas.give_back(&name.guest, growth, most).await;
 
         let old_alarm = before.about.alarm.filter(|&it| Some(it) != head.about.alarm);
@@ -92,6 +97,19 @@ impl WorkerClaim {
         }
         (self.head, self.revision) = (head, revision);
         Ok(())
+    }
+
+    /// Whether a write of the head is known to have changed nothing.
+    async fn was_refused(&self, written: &Result<Option<u64>>) -> bool {
+        match written {
+            Ok(Some(_)) => false,
+            Ok(None) => self
+                .records
+                .read::<WorkerHead>(&self.key)
+                .await
+                .is_ok_and(|(head, _)| head.and_then(|present| present.body) == self.head.body),
+            Err(error) => error.kind() == ErrorKind::Limit,
+        }
     }
 
     /// Writes all that the next head refers to.

@@ -167,7 +167,10 @@ impl Deployments {
         let (Some(Head { about: Deployment { hashes, is_chosen }, body: Some(body), .. }), _) =
             records.read(&key).await?
         else {
-            bail!(NotFound, "the cluster has no code for the durable workers of `{name}`");
+            bail!(
+                NotFound,
+                "the cluster has no code for the durable workers of `{name}`: deploy it"
+            );
         };
         let hash = hashes.first().and_then(|hash| hash[..].try_into().ok()).unwrap_or_default();
         let kept = before

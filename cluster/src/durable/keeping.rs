@@ -62,6 +62,30 @@ pub async fn anchors(records: &Records) -> Result<BTreeSet<String>> {
     Ok(keys.iter().filter_map(anchor).collect())
 }
 
+/// Puts back what was there `before` a plan, unless that plan has been replaced or withdrawn since.
+pub async fn undo(
+    records: &Records,
+    key: &str,
+    plan: &Head<Plan>,
+    before: Option<&Head<Plan>>,
+) -> Result<()> {
+    // A node may write the head again meanwhile, to move a worker.
+    while let (Some(Head::<Plan> { about, body, .. }), revision) = records.read(key).await?
+        && (&about.definition, about.nodes.len(), &body)
+            == (&plan.about.definition, plan.about.nodes.len(), &plan.body)
+    {
+        match before {
+            Some(before) if records.write(key, before, revision).await?.is_some() => break,
+            Some(_) => {}
+            None => {
+                records.store.remove(key, revision).await?;
+                records.remove_parts(key, revision).await;
+            }
+        }
+    }
+    Ok(())
+}
+
 impl Definition {
     pub fn new(
         guest: &str,

@@ -125,7 +125,7 @@ impl DurableMember {
         let definition = Definition::new(guest.name(), wasm.hash, function, arguments)?;
         let records = storage.records.open().await?;
         join_all(membership.nodes().map(async |node| node.answers().await)).await;
-        let (before, replaced) = loop {
+        let (before, replaced, written) = loop {
             let (before, revision) = records.read::<Plan>(&key).await?;
             let mut plan = Plan { definition: definition.clone(), nodes: Vec::new() };
             plan.nodes.extend(before.iter().flat_map(|head| &head.about.nodes));
@@ -136,21 +136,15 @@ impl DurableMember {
             }
             let head = Head::new(plan, Some(records.upload(&key, wasm.bytes.clone()).await?));
             if records.write(&key, &head, revision).await?.is_some() {
-                break (before, revision);
+                break (before, revision, head);
             }
         };
         let workers = self.tell_nodes(membership, anchor).await;
-        match (&workers, before) {
-            (Ok(_), _) => records.remove_parts(&key, replaced).await,
-            (Err(_), None) => drop(self.withdraw(membership, anchor).await),
-            (Err(_), Some(before)) => {
-                while records
-                    .write(&key, &before, records.read::<Plan>(&key).await?.1)
-                    .await?
-                    .is_none()
-                {}
-                let _ = self.tell_nodes(membership, anchor).await;
-            }
+        if workers.is_ok() {
+            records.remove_parts(&key, replaced).await;
+        } else {
+            keeping::undo(records, &key, &written, before.as_ref()).await?;
+            let _ = self.tell_nodes(membership, anchor).await;
         }
         workers
     }

@@ -48,7 +48,7 @@ pub struct Head<T> {
     pub body: Option<Body>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Body {
     Inline(Bytes),
@@ -158,9 +158,25 @@ impl Records {
             // Nobody else has this key, so a conflict is with an earlier attempt of this write.
             self.store.put(&format!("{parts}.{id:x}.{index}"), part, 0).await.map(drop)
         };
-        stream::iter(0..count).map(write).buffer_unordered(AT_ONCE).try_collect::<()>().await?;
         let hash = Bytes::copy_from_slice(blake3::hash(&bytes).as_bytes());
-        Ok(Body::Parts { id, count, size: bytes.len(), hash })
+        let body = Body::Parts { id, count, size: bytes.len(), hash };
+        let written = stream::iter(0..count).map(write).buffer_unordered(AT_ONCE).try_collect();
+        match written.await {
+            Ok(()) => Ok(body),
+            Err(error) => {
+                if error.kind() == ErrorKind::Limit {
+                    self.discard(key, &body).await;
+                }
+                Err(error)
+            }
+        }
+    }
+
+    /// Removes a body that no head has, or ever will.
+    pub async fn discard(&self, key: &str, body: &Body) {
+        if let Body::Parts { id, .. } = body {
+            self.remove(&format!("{}.{id:x}.>", parts_of(key)), i64::MAX as u64).await;
+        }
     }
 
     pub async fn download(&self, key: &str, body: &Body) -> Result<Bytes> {

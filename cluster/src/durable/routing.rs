@@ -26,14 +26,18 @@ pub struct Routing {
     runtime: runtime::Handle,
     /// That of the latest membership that has needed it.
     storage: Mutex<Option<Arc<ClusterStorage>>>,
-    /// For each worker to which this member has calls open.
-    lines: Mutex<HashMap<Arc<Name>, Weak<Line>>>,
+    /// For each worker to which this member has calls open, its own or another's.
+    lines: Mutex<HashMap<(Sender, Arc<Name>), Weak<Line>>>,
 }
 
-/// Calls to one worker leave in order. One for another node than the last waits until those before it
+/// The member that a call came from, unless that is this one.
+type Sender = Option<u64>;
+
+/// One sender's calls to one worker leave in order. One for another node than the last waits until those before it
 /// have ended, since it could overtake them.
 struct Line {
     routing: Arc<Routing>,
+    sender: Sender,
     name: Arc<Name>,
     /// Each call holds this until it has left. It has the member that the last one went to.
     turn: tokio::sync::Mutex<u64>,
@@ -64,6 +68,7 @@ impl Routing {
     pub fn worker(
         self: Arc<Self>,
         membership: &Arc<Membership>,
+        sender: u64,
         name: Arc<Name>,
         hash: Option<[u8; 32]>,
     ) -> Result<Handle> {
@@ -76,20 +81,18 @@ impl Routing {
                 name.guest
             );
         }
-        Ok(Handle::from_object(Arc::new(Received {
-            routing: self,
-            membership: membership.clone(),
-            name,
-        })))
+        let (line, membership) = (self.line(Some(sender), name), membership.clone());
+        Ok(Handle::from_object(Arc::new(Received { line, membership })))
     }
 
-    fn line(self: Arc<Self>, name: Arc<Name>) -> Arc<Line> {
-        let mut lines = self.lines.lock();
-        lines.get(&name).and_then(Weak::upgrade).unwrap_or_else(|| {
+    fn line(self: Arc<Self>, sender: Sender, name: Arc<Name>) -> Arc<Line> {
+        let (mut lines, key) = (self.lines.lock(), (sender, name));
+        lines.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
             let (turn, sent) = Default::default();
-            let line = Arc::new(Line { routing: self.clone(), name: name.clone(), turn, sent });
+            let line =
+                Arc::new(Line { routing: self.clone(), sender, name: key.1.clone(), turn, sent });
             line.sent.close();
-            lines.insert(name, Arc::downgrade(&line));
+            lines.insert(key, Arc::downgrade(&line));
             line
         })
     }
@@ -138,13 +141,33 @@ impl Routing {
 }
 
 impl Line {
+    fn call(
+        self: Arc<Self>,
+        origin: Option<Arc<DurableGuest>>,
+        method: &Method,
+        request: Request,
+    ) -> Reply {
+        let (runtime, method) = (self.routing.runtime.clone(), method.clone());
+        let mut call = Box::pin(async move {
+            let sent = self.clone().send(origin, &method, request).await;
+            sent.map_err(|error| locate(&self.name, error, &method.name))?.outcome().await
+        });
+        let _entered = runtime.enter();
+        if let Poll::Ready(outcome) = call.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            return Reply::Ready(outcome);
+        }
+        // It must leave the line even if its caller is slow to poll.
+        let task = AbortOnDropHandle::new(runtime.spawn(call.in_current_span()));
+        Reply::later(async { task.await.map_err(|_| err!(Cancelled, "the cluster has stopped"))? })
+    }
+
     async fn send(
         self: Arc<Self>,
         origin: Option<Arc<DurableGuest>>,
         method: &Method,
         request: Request,
     ) -> Result<Reply> {
-        let Self { routing, name, turn, sent } = &*self;
+        let Self { routing, name, turn, sent, .. } = &*self;
         // A task that has had its share of the thread would otherwise lose its place in line.
         let mut last = unconstrained(turn.lock()).await;
         let (membership, home, hash) = loop {
@@ -171,16 +194,21 @@ impl Line {
                 )
             }
         };
-        let open = (sent.token(), self.clone());
-        Ok(Reply::later(async move { (reply.outcome().await, open).0 }))
+        Ok(self.clone().count_until(reply))
+    }
+
+    /// Counts a call as sent, until it has this reply.
+    fn count_until(self: Arc<Self>, reply: Reply) -> Reply {
+        let open = (self.sent.token(), self);
+        Reply::later(async move { (reply.outcome().await, open).0 })
     }
 }
 
 impl Drop for Line {
     fn drop(&mut self) {
-        let mut lines = self.routing.lines.lock();
-        if lines.get(&self.name).is_some_and(|line| line.strong_count() == 0) {
-            lines.remove(&self.name);
+        let (mut lines, key) = (self.routing.lines.lock(), (self.sender, self.name.clone()));
+        if lines.get(&key).is_some_and(|line| line.strong_count() == 0) {
+            lines.remove(&key);
         }
     }
 }
@@ -193,21 +221,7 @@ impl Router for Routing {
         method: &Method,
         request: Request,
     ) -> Reply {
-        let (runtime, line, method) =
-            (self.runtime.clone(), self.line(name.clone()), method.clone());
-        let mut sending = Box::pin(async move {
-            let sent = line.send(origin, &method, request).await;
-            sent.unwrap_or_else(|error| locate(&name, error, &method.name).into())
-        });
-        let _entered = runtime.enter();
-        if let Poll::Ready(reply) = sending.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            return reply;
-        }
-        // It must give up its turn even if its caller is slow to poll.
-        let task = AbortOnDropHandle::new(runtime.spawn(sending.in_current_span()));
-        Reply::later(async {
-            task.await.map_err(|_| err!(Cancelled, "the cluster has stopped"))?.outcome().await
-        })
+        self.line(None, name).call(origin, method, request)
     }
 
     fn storage(&self) -> Option<Arc<dyn Storage>> {
@@ -229,19 +243,19 @@ impl Router for Routing {
 
 /// A durable worker, for one call of another member's.
 struct Received {
-    routing: Arc<Routing>,
+    line: Arc<Line>,
     membership: Arc<Membership>,
-    name: Arc<Name>,
 }
 
 impl Object for Received {
     fn start(self: Arc<Self>, method: &Method, request: Request) -> Reply {
-        let Self { routing, membership, name } = &*self;
+        let (line, membership) = (self.line.clone(), &self.membership);
         // A node that drains passes on the calls of those who have not heard of that yet.
         let is_passed_on = membership.local.is_draining() && method.name != RELEASE;
-        if is_passed_on && routing.storage_of(membership).is_some() {
-            return routing.clone().route(name.clone(), None, method, request);
+        if is_passed_on && line.routing.storage_of(membership).is_some() {
+            return line.call(None, method, request);
         }
-        routing.serve(membership, name.clone(), method, request).unwrap_or_else(Reply::from)
+        let reply = line.routing.serve(membership, line.name.clone(), method, request);
+        line.count_until(reply.unwrap_or_else(Reply::from))
     }
 }

@@ -51,9 +51,9 @@ pub struct Membership {
     out_of_reach: Mutex<Vec<Member>>,
 }
 
-/// Gives the object that serves a peer's call to a [`Target::Durable`].
+/// Gives the object that serves the call of the peer with this id to a [`Target::Durable`].
 pub type DurableWorker =
-    Box<dyn Fn(&Arc<Membership>, Arc<Name>, Option<[u8; 32]>) -> Result<Handle> + Send + Sync>;
+    Box<dyn Fn(&Arc<Membership>, u64, Arc<Name>, Option<[u8; 32]>) -> Result<Handle> + Send + Sync>;
 
 struct Peer {
     session: Arc<Session>,

@@ -10,8 +10,8 @@ use isolatch_core::unstable::{
 };
 use isolatch_core::{Error, Handle, Result, bail, err};
 
-use super::Durables;
 use super::guest::DurableGuest;
+use super::{Durables, TOKEN};
 use crate::instance::Caller;
 use crate::limits::{MAX_NAME, clip};
 
@@ -130,6 +130,13 @@ impl DurableHandle {
         let Self { workers, name, .. } = handle.downcast()?;
         let is_trusted = workers.is_trusted || workers.origin.as_ref()?.upgrade()?.is_trusted();
         is_trusted.then_some(name)
+    }
+
+    /// Bytes that can be had for its worker only through a handle that reaches it.
+    pub async fn token_of(handle: &Handle) -> Result<[u8; 16]> {
+        let Self { workers, name, .. } = handle.downcast().expect("it is a durable worker's");
+        let reply = workers.send(name.clone(), &TOKEN.into(), Request::default())?;
+        reply.outcome().await?.into_result()
     }
 }
 

@@ -31,6 +31,7 @@ use isolatch_core::unstable::{BoxFuture, Method, Payload, Reader, Reply, Request
 use isolatch_core::{Error, Result, bail, err};
 use parking_lot::{Mutex, RwLock};
 use storage::Storage;
+use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
 use crate::compile::Wasm;
@@ -45,6 +46,8 @@ pub const RELEASE: &str = "$release";
 /// Gives the bytes by which an exported handle shows that it was not made up.
 const TOKEN: &str = "$token";
 const MAX_KEYS_LISTED: usize = 10_000;
+/// In a cluster, each may hold all the keys of a class.
+const LISTINGS_AT_ONCE: usize = 4;
 
 /// Takes calls to durable workers to the node of a cluster that is to have them.
 pub trait Router: Send + Sync {
@@ -76,6 +79,7 @@ pub struct Durables {
     guests: Mutex<BTreeMap<Arc<str>, Weak<DurableGuest>>>,
     workers: Workers,
     alarms: Alarms,
+    listings: Semaphore,
     calls: TaskTracker,
     has_stopped: AtomicBool,
     /// How long a worker's call waits for a key.
@@ -101,6 +105,7 @@ impl Durables {
             guests,
             workers,
             alarms,
+            listings: Semaphore::new(LISTINGS_AT_ONCE),
             calls,
             has_stopped,
             timeout,
@@ -199,12 +204,16 @@ impl Durables {
         if self.calls.is_closed() && request.context.caller.is_none() && method.name != RELEASE {
             return Err(ShutDown.into());
         }
-        let (sender, receiver) = reply::channel();
+        let (mut sender, receiver) = reply::channel();
         let mut call: BoxFuture<()> = match &*method.name {
             KEYS => {
-                Box::pin(
-                    async move { sender.send(list(&*storage, &name, request.arguments).await) },
-                )
+                let this = self.clone();
+                Box::pin(async move {
+                    tokio::select! {
+                        keys = this.list(&*storage, &name, request.arguments) => sender.send(keys),
+                        () = sender.closed() => {}
+                    }
+                })
             }
             TOKEN => Box::pin(async move { sender.send(token(&*storage, &name).await) }),
             _ => {
@@ -222,10 +231,20 @@ impl Durables {
         Ok(Reply::later(receiver))
     }
 
-    /// Bytes that can be had for a worker only here, or from one who was given them.
-    pub(crate) async fn token(self: &Arc<Self>, name: &Name) -> Result<[u8; 16]> {
-        let reply = self.start(Arc::new(name.clone()), None, &TOKEN.into(), Request::default())?;
-        reply.outcome().await?.into_result()
+    async fn list(
+        &self,
+        storage: &dyn Storage,
+        prefix: &Name,
+        arguments: Payload,
+    ) -> Result<Payload> {
+        let mut reader = Reader::new(arguments);
+        let after: Option<String> = reader.argument("after", "Option<String>")?;
+        let limit: usize = reader.argument("limit", "usize")?;
+        if limit > MAX_KEYS_LISTED {
+            bail!(Limit, "a page has at most {MAX_KEYS_LISTED} keys");
+        }
+        let _turn = self.listings.acquire().await;
+        Payload::of(storage.keys(prefix, after.as_deref(), limit).await?)
     }
 
     /// Refuses the embedder's calls, and waits up to `grace` for those that have been made.
@@ -233,9 +252,8 @@ impl Durables {
         self.calls.close();
         tokio::select! {
             () = self.calls.wait() => {}
-            () = time_limit(grace) => {}
+            () = time_limit(grace) => self.has_stopped.store(true, Ordering::SeqCst),
         }
-        self.has_stopped.store(true, Ordering::SeqCst);
     }
 
     fn has_stopped(&self) -> bool {
@@ -244,6 +262,7 @@ impl Durables {
 
     /// After that, and once no guest runs, waits for the last commits.
     pub(crate) async fn committed(&self) {
+        self.has_stopped.store(true, Ordering::SeqCst);
         self.calls.wait().await;
     }
 
@@ -253,16 +272,6 @@ impl Durables {
         self.workers.close();
         let _database = self.database.write().take();
     }
-}
-
-async fn list(storage: &dyn Storage, prefix: &Name, arguments: Payload) -> Result<Payload> {
-    let mut reader = Reader::new(arguments);
-    let after: Option<String> = reader.argument("after", "Option<String>")?;
-    let limit: usize = reader.argument("limit", "usize")?;
-    if limit > MAX_KEYS_LISTED {
-        bail!(Limit, "a page has at most {MAX_KEYS_LISTED} keys");
-    }
-    Payload::of(storage.keys(prefix, after.as_deref(), limit).await?)
 }
 
 async fn token(storage: &dyn Storage, name: &Name) -> Result<Payload> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
+use isolatch_core::unstable::cbor::{MAX_NESTING, Walk};
 use isolatch_core::unstable::durable::{Name, Saved};
 use isolatch_core::unstable::{Attachment, Payload};
 use isolatch_core::{Handle, Result, bail, err};
@@ -104,6 +105,12 @@ impl Record {
         if state.size() > most {
             let most = show_size(config.state_size);
             bail!(Limit, "its state cannot be larger than `durable.state_size` of {most}");
+        }
+        if state.value.len() > MAX_NESTING && Walk::new(&state.value).any(|it| it > MAX_NESTING) {
+            bail!(
+                Limit,
+                "its state could not be read again, since it nests over {MAX_NESTING} deep"
+            );
         }
         let alarm = saved.alarm.map(|alarm| alarm.min(END_OF_TIME));
         self.alarm_failures.take_if(|_| alarm != self.alarm);

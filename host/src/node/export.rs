@@ -38,8 +38,7 @@ enum Attached {
     Durable { name: Name, token: Bytes },
 }
 
-pub fn export(value: Payload, origin: Origin, node: &Arc<NodeState>) -> Reply {
-    let durables = node.durables.clone();
+pub fn export(value: Payload, origin: Origin) -> Reply {
     Reply::later(async move {
         let mut attachments = Vec::new();
         for attachment in value.attachments {
@@ -49,7 +48,7 @@ pub fn export(value: Payload, origin: Origin, node: &Arc<NodeState>) -> Reply {
                     Attached::Handle { owner: it.owner, token: it.token.to_vec().into() }
                 }
                 Attachment::Handle(ref handle) if let Some(name) = DurableHandle::name_of(handle) => {
-                    Attached::Durable { token: durables.token(name).await?.to_vec().into(), name: name.clone() }
+                    Attached::Durable { token: DurableHandle::token_of(handle).await?.to_vec().into(), name: name.clone() }
                 }
                 Attachment::Handle(_) => bail!(
                     Mismatch,
@@ -80,16 +79,18 @@ pub fn import(bytes: &[u8], node: &Arc<NodeState>, is_for_guest: bool) -> Result
                     Attachment::Handle(Permanent::handle(&node, owner, token))
                 }
                 Attached::Durable { name: Name { guest, class, key }, token } => {
-                    let name = Name::new(&guest, &class, &key)?;
+                    let handle =
+                        DurableHandle::to(&node.durables, Name::new(&guest, &class, &key)?);
                     // Comparing hashes takes the same time, however much of a guess is right.
                     if is_for_guest
-                        && blake3::hash(&node.durables.token(&name).await?) != blake3::hash(&token)
+                        && blake3::hash(&DurableHandle::token_of(&handle).await?)
+                            != blake3::hash(&token)
                     {
                         return Err(refuse(
                             "a durable worker in them is of another directory or cluster",
                         ));
                     }
-                    Attachment::Handle(DurableHandle::to(&node.durables, name))
+                    Attachment::Handle(handle)
                 }
             });
         }

@@ -128,7 +128,7 @@ impl Operation<'_> {
             "export" => {
                 let worker = authority.isolate.as_ref().and_then(|it| it.address.get().copied());
                 let origin = new::origin(node.name.lock().clone(), worker.unwrap_or(node.address));
-                Ok(export::export(reader.rest(), origin, node))
+                Ok(export::export(reader.rest(), origin))
             }
             "import" => export::import(&read!(bytes: Bytes), node, !is_embedders),
             "anchor" => now(self.anchor(&read!(path: String))?),

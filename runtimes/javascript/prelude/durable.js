@@ -4,7 +4,7 @@ import { Refusal } from "./errors.js";
 import { Results, methodsOf, resourceOf, wrapHandle } from "./handles.js";
 import { native } from "./native.js";
 import { arrange } from "./signatures.js";
-import { classes, fill, flatten, unflatten } from "./state.js";
+import { classes, fieldsOf, fill, flatten, unflatten } from "./state.js";
 
 /**
  * @typedef {{ version: number, state: Uint8Array, handles: object[], alarm: number | null }} Saved
@@ -14,7 +14,7 @@ import { classes, fill, flatten, unflatten } from "./state.js";
  * @property {string} key
  * @property {number | null} alarm In milliseconds since 1970.
  * @property {any} [target]
- * @property {Set<unknown>} [functions] Those that its constructor has put in its fields.
+ * @property {Map<string, unknown>} [initial] The fields that its constructor sets.
  * @property {Saved} [saved] As this instance encodes it.
  */
 
@@ -72,8 +72,7 @@ function start(type, { key, saved }) {
   /** @type {Worker} */
   const awake = (worker = { type, key, alarm: null });
   const target = (awake.target = new type());
-  const fields = [...Object.values(target), ...native.privateFields(target).map(([, it]) => it)];
-  awake.functions = new Set(fields.filter((it) => typeof it === "function"));
+  awake.initial = new Map(fieldsOf(target));
   if (saved) {
     awake.alarm = saved.alarm;
     fill(target, read(awake, saved));
@@ -117,7 +116,7 @@ function read(awake, { version, state, handles }) {
  * @returns {Saved}
  */
 function encode(awake) {
-  const [tree, handles] = flatten(awake.target, awake.functions ?? new Set());
+  const [tree, handles] = flatten(awake.target, awake.initial ?? new Map());
   return { version: versionOf(awake), state: native.encode(tree), handles, alarm: awake.alarm };
 }
 

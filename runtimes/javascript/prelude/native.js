@@ -10,6 +10,7 @@
  * @property {(value: object) => Uint8Array} encode
  * @property {(cbor: Uint8Array, handles: (Opaque | undefined)[]) => any} decode
  * @property {(object: object) => [string, unknown][]} privateFields
+ * @property {(object: object) => boolean} hasPrivateMethods
  * @property {(object: object, name: string, value: unknown) => boolean} setPrivateField
  * @property {(number: number, milliseconds: number, callback: () => void) => void} setTimer
  * @property {(number: number) => void} clearTimer

@@ -9,6 +9,7 @@ import { resourceOf } from "./handles.js";
 import { native } from "./native.js";
 
 const MAX_DEPTH = 150;
+const DELETED = "$deleted";
 const BUFFERS = /^(ArrayBuffer|(Big)?(Int|Uint|Float)\d+(Clamped)?Array)$/;
 
 /** @type {Map<string, new () => any>} The classes that the script exports. */
@@ -22,7 +23,7 @@ const typeOf = (value) => Object.prototype.toString.call(value).slice(8, -1);
  * @param {object} object
  * @returns {[string, unknown][]}
  */
-const fieldsOf = (object) => [...Object.entries(object), ...native.privateFields(object)];
+export const fieldsOf = (object) => [...Object.entries(object), ...native.privateFields(object)];
 
 /**
  * @param {object} target
@@ -41,20 +42,26 @@ export function fill(target, fields) {
 }
 
 /**
- * Only its constructor can give an object private fields.
+ * An object with no public fields. Only its constructor can give it private members.
  * @param {new () => any} type
- * @param {string[]} fields
+ * @param {{ fields: object, privateMethods?: boolean }} flat
  */
-const blank = (type, fields) =>
-  fields.some((name) => name.startsWith("#")) ? new type() : Object.create(type.prototype);
+function blank(type, { fields, privateMethods }) {
+  if (!privateMethods && !Object.keys(fields).some((name) => name.startsWith("#"))) {
+    return Object.create(type.prototype);
+  }
+  const object = new type();
+  for (const name of Object.keys(object)) delete object[name];
+  return object;
+}
 
 /**
  * Also gives its handles, in the order in which they are written.
  * @param {object} whole
- * @param {Set<unknown>} skipped The functions that its constructor has put in its fields.
+ * @param {Map<string, unknown>} initial The fields that its constructor sets.
  * @returns {[object, object[]]}
  */
-export function flatten(whole, skipped) {
+export function flatten(whole, initial) {
   const met = new Map([[whole, 0]]);
   const place = ["the state"];
   /** @type {object[]} */
@@ -115,21 +122,27 @@ export function flatten(whole, skipped) {
       throw refuse(`a value of type \`${typeOf(value)}\` cannot be saved`);
     if (!type)
       throw refuse(`a \`${value.constructor?.name}\` can be saved only if its class is exported`);
+    const methods = native.hasPrivateMethods(value) && { privateMethods: true };
+    const flat = { $class: name, fields: fields(entries), ...methods };
     try {
-      blank(
-        type,
-        entries.map(([name]) => name),
-      );
+      blank(type, flat);
     } catch {
       throw refuse(
-        `a \`${name}\` has private fields, and so must be able to be made without arguments`,
+        `a \`${name}\` has private members, and so must be able to be made without arguments`,
       );
     }
-    return { $class: name, fields: fields(entries) };
+    return flat;
   }
 
   if (typeOf(whole) !== "Object") throw refuse("its data is not in fields, so it cannot be saved");
-  return [fields(fieldsOf(whole).filter(([, it]) => !skipped.has(it))), handles];
+  const own = new Map(fieldsOf(whole));
+  if (own.has(DELETED)) throw refuse(`no field can be named \`${DELETED}\``);
+  const deleted = [...initial.keys()].filter((name) => !own.has(name));
+  // The constructor makes these again.
+  for (const [name, it] of initial) {
+    if (typeof it === "function" && own.get(name) === it) own.delete(name);
+  }
+  return [{ ...fields([...own]), ...(deleted.length > 0 && { [DELETED]: deleted }) }, handles];
 }
 
 /**
@@ -187,9 +200,11 @@ export function unflatten(tree, whole) {
     if (!("$class" in flat)) return filled({}, flat);
     const type = classes.get(flat.$class);
     if (!type) throw new Error(`the script exports no class \`${flat.$class}\``);
-    return filled(blank(type, Object.keys(flat.fields)), flat.fields);
+    return filled(blank(type, flat), flat.fields);
   }
 
   if (Object.getPrototypeOf(tree) !== Object.prototype) throw new Error("it has no fields");
-  return fields(tree);
+  const { [DELETED]: deleted = [], ...saved } = tree;
+  for (const name of /** @type {string[]} */ (deleted)) Reflect.deleteProperty(whole, name);
+  return fields(saved);
 }

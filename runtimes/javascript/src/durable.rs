@@ -14,6 +14,7 @@ pub fn add_to(native: &Object<'static>) -> Result<()> {
     native.set("encode", Func::from(encode_state))?;
     native.set("decode", Func::from(decode_state))?;
     native.set("privateFields", Func::from(private_fields))?;
+    native.set("hasPrivateMethods", Func::from(has_private_methods))?;
     native.set("setPrivateField", Func::from(set_private_field))
 }
 
@@ -49,6 +50,12 @@ fn private_names(object: &Object<'static>) -> Result<Vec<(String, Atom<'static>)
 fn private_fields(object: Object<'static>) -> Result<Vec<List<(String, Value)>>> {
     let fields = private_names(&object)?.into_iter();
     fields.map(|(name, atom)| Ok(List((name, object.get(atom)?)))).collect()
+}
+
+/// QuickJS then gives it one more private property, which is no field.
+fn has_private_methods(object: Object<'static>) -> Result<bool> {
+    let all = object.own_keys::<Atom<'static>>(Filter::new().private()).count();
+    Ok(all > private_names(&object)?.len())
 }
 
 /// Gives whether the object has such a field.

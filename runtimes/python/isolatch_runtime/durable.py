@@ -29,6 +29,8 @@ class _Worker:
     """The durable worker that this instance is."""
 
     target: Any
+    # The fields that it has when it is new.
+    initial: list[str]
     # As this instance encodes it. Another may put a set in another order.
     saved: dict[str, Any]
 
@@ -98,12 +100,23 @@ def _wake(worker: _Worker, saved: dict[str, Any] | None) -> None:
             "mismatch", f"a durable `{kind.__name__}` is made without arguments: {why}"
         ) from None
     worker.target = kind()
+    _adopt_containers(worker.target)
+    worker.initial = state.names(worker.target)
     if saved is not None:
         worker.alarm = saved["alarm"]
         state.fill(worker.target, _read(worker, saved))
     worker.saved = _encode(worker)
     # An alarm that a new worker sets is a change.
     worker.saved["alarm"] = saved and saved["alarm"]
+
+
+def _adopt_containers(target: object) -> None:
+    """Makes a field of each of its class's variables such as `items = []`, which is there to be filled."""
+    for kind in type(target).__mro__ if hasattr(target, "__dict__") else ():
+        for name, value in vars(kind).items():
+            if isinstance(value, (list, dict, set)) and not value and not name.endswith("__"):
+                if inspect.getattr_static(target, name) is value:
+                    vars(target)[name] = value
 
 
 def _read(worker: _Worker, saved: dict[str, Any]) -> Any:
@@ -138,7 +151,7 @@ def _encode(worker: _Worker) -> dict[str, Any]:
         held.append(handle)
         return len(held) - 1
 
-    cbor.encode(state.flatten(worker.target), out, attach)
+    cbor.encode(state.flatten(worker.target, worker.initial), out, attach)
     return {"version": worker.version, "state": bytes(out), "handles": held, "alarm": worker.alarm}
 
 

@@ -5,6 +5,7 @@ list, dict, set and object has a number, by the order in which they are met, so 
 met again is the same again.
 """
 
+import contextlib
 import copyreg
 import importlib
 import sys
@@ -18,23 +19,36 @@ from .handles import Handle
 _PLAIN = (NoneType, bool, int, float, str, bytes, Handle)
 _NEW = copyreg.__newobj__  # type: ignore[attr-defined]
 _MAX_DEPTH = 150
+_DELETED = "$deleted"
 
 # The name of the script's module. It is not saved, since its file can be renamed.
 main_module = ""
 
 
-def flatten(target: object) -> Any:
+def names(target: object) -> list[str]:
+    """Those of its fields."""
+    return list(_fields_of(target, _reduce(target)) or ())
+
+
+def flatten(target: object, initial: list[str]) -> Any:
+    """`initial` has the fields that its constructor sets, each of which would otherwise come back."""
     fields = _fields_of(target, _reduce(target))
     if fields is None and not hasattr(target, "__setstate__"):
         raise Mismatch("its data is not in fields, so it cannot be saved")
     try:
-        return _Flattening(target).value(target.__getstate__() if fields is None else fields, 0)
+        tree = _Flattening(target).value(target.__getstate__() if fields is None else fields, 0)
     except Mismatch as mismatch:
         raise mismatch.within("the state") from None
+    if fields is not None and (deleted := [name for name in initial if name not in fields]):
+        tree[_DELETED] = deleted
+    return tree
 
 
 def unflatten(tree: Any, target: object) -> Any:
     """Gives what `fill` takes. References to the whole become references to `target`."""
+    for name in tree.pop(_DELETED, ()) if type(tree) is dict else ():
+        with contextlib.suppress(AttributeError):
+            object.__delattr__(target, name)
     return _Unflattening(target).value(tree)
 
 
@@ -79,9 +93,16 @@ def _name_of(value: Any, name: str) -> str:
         found = _named(full)
     except Exception:
         found = None
-    if found != value and getattr(found, "__code__", 1) is not getattr(value, "__code__", 2):
+    if found != value and not _are_alike(found, value):
         raise Mismatch(f"`{name}` cannot be saved, since it cannot be found by that name")
     return full
+
+
+def _are_alike(*functions: Any) -> bool:
+    if not all(isinstance(it, FunctionType) for it in functions):
+        return False
+    first, second = ((it.__code__, it.__defaults__, it.__kwdefaults__) for it in functions)
+    return first == second
 
 
 def _named(full: str) -> Any:
@@ -109,6 +130,8 @@ class _Flattening:
     def __init__(self, whole: object) -> None:
         # The values are held too, so that no other gets one's id.
         self.met: dict[int, tuple[int, object]] = {id(whole): (0, whole)}
+        # The ids of those whose constructor's arguments are being taken apart.
+        self.unmade: set[int] = set()
 
     def value(self, value: Any, depth: int) -> Any:
         kind = type(value)
@@ -120,6 +143,8 @@ class _Flattening:
             return {"$tuple": self.items(value, depth)}
         if isinstance(value, type) or kind is FunctionType:
             return {"$name": _name_of(value, value.__qualname__)}
+        if id(value) in self.unmade:
+            raise Mismatch(f"a `{kind.__qualname__}` that is made from itself cannot be saved")
         if id(value) in self.met:
             return {"$same": self.met[id(value)][0]}
         self.met[id(value)] = (len(self.met), value)
@@ -155,8 +180,15 @@ class _Flattening:
             name = _name_of(type(value), type(value).__qualname__)
             return {"$class": name, **self.fields(fields, depth)}
         make, arguments, state, items, pairs = (reduced + (None,) * 3)[:5]
-        parts = {"$make": make, "arguments": list(arguments), "state": state}
-        parts |= {"items": list(items or ()), "pairs": [list(it) for it in pairs or ()]}
+        self.unmade.add(id(value))
+        made = self.parts({"$make": make, "arguments": list(arguments)}, depth)
+        self.unmade.remove(id(value))
+        pairs = [list(it) for it in pairs or ()]
+        return made | self.parts(
+            {"state": state, "items": list(items or ()), "pairs": pairs}, depth
+        )
+
+    def parts(self, parts: dict[str, Any], depth: int) -> dict[str, Any]:
         return self.fields(
             {name: it for name, it in parts.items() if it is not None and it != []}, depth
         )

@@ -109,11 +109,44 @@ fn a_node_that_drains_hands_over_its_keys_with_no_failed_call() {
     });
 }
 
+#[test]
+fn calls_that_nobody_polls_do_not_hold_up_keys_that_move() {
+    run(async {
+        let mut site = Site::start(Place::Cluster).await;
+        site.each(|it| it.add(1)).await;
+        let parked = Vec::from_iter(KEYS.map(|key| started(site.account(&key.to_string()).add(1))));
+        site.nodes.push(site.node("north").await);
+        until(|| site.cluster().nodes().len() == 3).await;
+        assert_eq!(site.each(|it| it.add(1)).await, [(3, 3); 24]);
+        assert_eq!(try_join_all(parked).await.unwrap(), [(2, 2); 24]);
+    });
+}
+
+/// Each passes calls on to the other, until it hears that the other drains too.
+#[test]
+fn nodes_that_drain_together_keep_calls_in_order() {
+    run(async {
+        let mut site = Site::start(Place::Cluster).await;
+        site.nodes.push(site.node("north").await);
+        until(|| site.cluster().nodes().len() == 3).await;
+        let accounts = KEYS.map(|key| site.account(&key.to_string()));
+        let mut adds = Vec::new();
+        for (index, account) in accounts.enumerate() {
+            adds.extend((0..8).map(|entry| started(account.add(entry))));
+            if index == 12 {
+                site.nodes[..2].iter().for_each(|node| node.signal(Signal::TERM));
+            }
+        }
+        try_join_all(adds).await.unwrap();
+        assert_eq!(site.each(|it| it.entries()).await, vec![Vec::from_iter(0..8); 24]);
+    });
+}
+
 /// The key's head is written behind the node's back, as it is when another node has claimed it.
 #[test]
 fn a_node_that_has_lost_its_claim_neither_commits_nor_answers() {
     run(async {
-        let site = Site::start(Place::Cluster).await;
+        let site = Site::with(Place::Cluster, BANK, |it| it.durable.total_size = 1 << 20).await;
         let client = async_nats::connect(site.broker.as_ref().unwrap().url()).await.unwrap();
         let jetstream = async_nats::jetstream::new(client.clone());
         let bucket = jetstream.get_stream("KV_isolatch_default_durable");
@@ -137,6 +170,13 @@ fn a_node_that_has_lost_its_claim_neither_commits_nor_answers() {
         drop(open);
         assert!(fails(write.await, ErrorKind::Unreachable, &["claimed"]).may_have_run());
         assert_eq!(account.entries().await.unwrap(), [1]);
+
+        // A commit that was refused takes no room, neither of the broker's nor of its guest's.
+        let stored = site.stream().await["messages"].take();
+        claim().await;
+        fails(account.note(600_000).await, ErrorKind::Unreachable, &["claimed"]);
+        assert_eq!(site.stream().await["messages"], stored);
+        account.note(600_000).await.unwrap();
     });
 }
 
@@ -186,6 +226,8 @@ fn other_code_gets_a_names_state_only_when_it_is_deployed() {
         let version = || other.durable_class("Account").worker("ada").call::<u32>("version", ());
         fails(version().await, ErrorKind::Taken, &["have other code", "deploy"]);
         fails(other.durable_class("Account").delete("ada").await, ErrorKind::Taken, &[]);
+        let exported = site.host.node().export(other.durable::<dyn Account>("ada")).await;
+        fails(exported, ErrorKind::Taken, &[]);
 
         // Nor can code that is sent to run on a node reach the state, or get a handle that would.
         let mut changed = std::fs::read(BANK).unwrap();

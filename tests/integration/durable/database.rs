@@ -12,9 +12,9 @@ use isolatch_guests::BANK;
 use rusqlite::Connection;
 use tempfile::TempDir;
 
-use super::{Account, Place, Site, text};
+use super::{Account, Place, Site, door, text};
 use crate::support::command::{run, start, with};
-use crate::support::{config, fails, in_its_own_process, load};
+use crate::support::{config, fails, in_its_own_process, load, started};
 
 fn open(directory: &Path) -> Result<Host> {
     let mut config = config();
@@ -173,4 +173,14 @@ async fn every_acknowledged_call_is_there_once_after_200_kills() {
     let saved = try_join_all(saved).await.unwrap().concat();
     let distinct = BTreeSet::from_iter(saved.iter().copied());
     assert!(distinct.len() == saved.len() && acknowledged.is_subset(&distinct));
+}
+
+#[tokio::test]
+async fn a_call_that_is_within_its_grace_still_reaches_durable_workers() {
+    let (site, (door, mut knocks)) = (Site::start(Place::Directory).await, door());
+    let call = started(site.guest.call::<(usize, i64)>("knock_and_add", (door, "ada", 5)));
+    let open = knocks.recv().await;
+    let shutdown = site.host.shutdown(Duration::from_secs(60));
+    let (_, added) = tokio::join!(biased; shutdown, async { (drop(open), call.await).1 });
+    assert_eq!(added.unwrap(), (1, 5));
 }

@@ -254,3 +254,75 @@ async fn a_class_that_cannot_be_saved_says_why() {
         &["not in fields"],
     );
 }
+
+const PYTHON_CHANGES: &str = r#"
+import collections
+
+Edge = collections.namedtuple("Edge", "ends")
+
+class Box:
+    items = []
+    PRICES = {"tea": 1}
+
+    def __init__(self):
+        self.coupon = "free"
+
+    def change(self):
+        del self.coupon
+        self.items.append(1)
+
+    def check(self):
+        return not hasattr(self, "coupon") and self.items == [1] and "PRICES" not in vars(self)
+
+    def function(self):
+        self.later = lambda it=5: it
+
+    def circle(self):
+        self.edge = Edge([])
+        self.edge.ends.append(self.edge)
+
+    def nest(self):
+        for _ in range(140):
+            self.items = (self.items,)
+"#;
+
+const JAVASCRIPT_CHANGES: &str = r#"
+export class Item {
+  label = "new";
+  #twice(it) { return 2 * it; }
+  twice(it) { return this.#twice(it); }
+}
+
+export class Box {
+  coupon = "free";
+  open = () => 1;
+  shut = () => 0;
+  state = this.shut;
+
+  change() {
+    this.item = new Item();
+    delete this.coupon;
+    delete this.item.label;
+  }
+
+  check() { return !("coupon" in this || "label" in this.item) && this.item.twice(2) === 4; }
+  function() { this.state = this.open; }
+}
+"#;
+
+#[tokio::test]
+async fn a_change_either_comes_back_or_fails_its_call() {
+    for (language, text) in
+        [(Language::Python, PYTHON_CHANGES), (Language::JavaScript, JAVASCRIPT_CHANGES)]
+    {
+        let site = site(language, text).await;
+        let call = |method| site.worker("Box", "a").call::<()>(method, ());
+        call("change").await.unwrap();
+        fails(call("function").await, ErrorKind::Mismatch, &["cannot be saved"]);
+        if language == Language::Python {
+            fails(call("circle").await, ErrorKind::Mismatch, &["the state.edge", "from itself"]);
+            fails(call("nest").await, ErrorKind::Limit, &["nests over 250"]);
+        }
+        assert!(site.worker("Box", "a").call::<bool>("check", ()).await.unwrap(), "{language}");
+    }
+}

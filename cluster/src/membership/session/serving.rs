@@ -112,7 +112,9 @@ impl Session {
             Target::Object(number) => self.exports.get(number),
             Target::Pinned(owner, token) => Ok(membership.local.gateway.permanent(owner, token)),
             Target::Code { name, hash } => Ok(membership.code.guest(self, name, hash)),
-            Target::Durable(name, hash) => (membership.durable_worker)(membership, name, hash),
+            Target::Durable(name, hash) => {
+                (membership.durable_worker)(membership, self.peer.id, name, hash)
+            }
         }
     }
 

@@ -161,6 +161,12 @@ async fn add_all(key: &str, entries: Vec<i64>) -> Result<()> {
 }
 
 #[function]
+async fn knock_and_add(door: Handle<dyn Door>, key: &str, entry: i64) -> Result<(usize, i64)> {
+    door.knock().await?;
+    account(key).add(entry).await
+}
+
+#[function]
 async fn add_once(account: Handle<dyn Account>, entry: i64, key: &str) -> Result<(usize, i64)> {
     account.add(entry).idempotency_key(key).await
 }
@@ -190,6 +196,7 @@ export!(
     account,
     visit,
     add_all,
+    knock_and_add,
     add_once,
     add_for,
     add_through,
