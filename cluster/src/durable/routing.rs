@@ -27,11 +27,12 @@ pub struct Routing {
     /// That of the latest membership that has needed it.
     storage: Mutex<Option<Arc<ClusterStorage>>>,
     /// For each worker to which this member has calls open, its own or another's.
-    lines: Mutex<HashMap<(Sender, Arc<Name>), Weak<Line>>>,
+    lines: Mutex<HashMap<LineKey, Weak<Line>>>,
 }
 
 /// The member that a call came from, unless that is this one.
 type Sender = Option<u64>;
+type LineKey = (Sender, Arc<Name>);
 
 /// One sender's calls to one worker leave in order. One for another node than the last waits until those before it
 /// have ended, since it could overtake them.

@@ -111,7 +111,7 @@ def _wake(worker: _Worker, saved: dict[str, Any] | None) -> None:
 
 
 def _adopt_containers(target: object) -> None:
-    """Makes a field of each of its class's variables such as `items = []`, which is there to be filled."""
+    """Makes a field of each class variable such as `items = []`, which is there to be filled."""
     for kind in type(target).__mro__ if hasattr(target, "__dict__") else ():
         for name, value in vars(kind).items():
             if isinstance(value, (list, dict, set)) and not value and not name.endswith("__"):

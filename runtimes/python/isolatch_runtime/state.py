@@ -31,7 +31,7 @@ def names(target: object) -> list[str]:
 
 
 def flatten(target: object, initial: list[str]) -> Any:
-    """`initial` has the fields that its constructor sets, each of which would otherwise come back."""
+    """`initial` has the fields that its constructor sets, which come back unless it says not to."""
     fields = _fields_of(target, _reduce(target))
     if fields is None and not hasattr(target, "__setstate__"):
         raise Mismatch("its data is not in fields, so it cannot be saved")

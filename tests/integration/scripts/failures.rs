@@ -102,6 +102,11 @@ async fn fuel_limits_a_call_and_not_the_load() {
     let tools = host.load(source(JAVASCRIPT, text)).await.unwrap();
     assert_eq!(tools.call::<u8>("one", ()).await.unwrap(), 1);
     fails(tools.call::<()>("spin", ()).await, OutOfFuel, &["`limits.fuel`"]);
+
+    // A snippet's limits only tighten, as a call's do.
+    let javascript = host.interpreter(JAVASCRIPT).await.unwrap();
+    let spin = javascript.eval::<()>("for (;;);").fuel(500_000).fuel(900_000);
+    fails(spin.await, OutOfFuel, &["`limits.fuel` of 500000"]);
 }
 
 #[tokio::test]

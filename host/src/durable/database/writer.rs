@@ -2,12 +2,13 @@
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::io;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use isolatch_core::unstable::durable::Name;
 use isolatch_core::{Error, Result, err};
+use parking_lot::{Condvar, Mutex};
 use rusqlite::{Connection, ErrorCode, OptionalExtension, Transaction, params};
 use tokio::sync::oneshot;
 
@@ -26,23 +27,41 @@ pub struct Write {
 type Job = (Write, oneshot::Sender<Result<()>>);
 
 pub struct Writer {
-    /// Each running call has at most one job in it.
-    jobs: Option<mpsc::Sender<Job>>,
+    queue: Arc<Queue>,
     thread: Option<JoinHandle<()>>,
+}
+
+/// Unlike a channel, it wakes the thread once for a whole batch.
+#[derive(Default)]
+struct Queue {
+    waiting: Mutex<Waiting>,
+    is_enough: Condvar,
+}
+
+#[derive(Default)]
+struct Waiting {
+    /// Each running call has at most one.
+    jobs: Vec<Job>,
+    /// How many the thread waits for.
+    wanted: usize,
+    is_closed: bool,
 }
 
 impl Writer {
     pub fn start(connection: Connection) -> io::Result<Self> {
-        let (jobs, received) = mpsc::channel();
-        let thread = thread::Builder::new()
-            .name("isolatch-durable".to_owned())
-            .spawn(move || run(connection, &received))?;
-        Ok(Self { jobs: Some(jobs), thread: Some(thread) })
+        let queue = Arc::<Queue>::default();
+        let (builder, own) =
+            (thread::Builder::new().name("isolatch-durable".into()), queue.clone());
+        Ok(Self { queue, thread: Some(builder.spawn(move || run(connection, &own))?) })
     }
 
     pub fn commit(&self, commit: Write) -> impl Future<Output = Result<()>> + use<> {
         let (done, outcome) = oneshot::channel();
-        let _ = self.jobs.as_ref().map(|jobs| jobs.send((commit, done)));
+        let mut waiting = self.queue.waiting.lock();
+        waiting.jobs.push((commit, done));
+        if waiting.jobs.len() == waiting.wanted {
+            self.queue.is_enough.notify_one();
+        }
         async {
             outcome
                 .await
@@ -54,34 +73,35 @@ impl Writer {
 /// Whoever opens the directory next must find the database closed.
 impl Drop for Writer {
     fn drop(&mut self) {
-        self.jobs = None;
+        self.queue.waiting.lock().is_closed = true;
+        self.queue.is_enough.notify_one();
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
 
-fn run(mut connection: Connection, jobs: &mpsc::Receiver<Job>) {
-    let (mut batch, mut answered, mut took) = (Vec::new(), 0, Duration::ZERO);
-    loop {
-        // Callers in a loop come back within moments of their answers. A sync that began without
-        // them would split them into two groups for good, which would take turns.
-        batch.extend(jobs.try_iter());
-        let (expected, until) = (batch.len() + answered, Instant::now() + took.min(LONGEST_WAIT));
-        while batch.len() < expected
-            && let Ok(job) = jobs.recv_timeout(until.saturating_duration_since(Instant::now()))
-        {
-            batch.push(job);
-        }
-        if batch.is_empty() {
-            let Ok(job) = jobs.recv() else { return };
-            batch.push(job);
-        }
-        batch.extend(jobs.try_iter());
+impl Queue {
+    /// Waits up to `patience` for the `expected` number of jobs, and then for any.
+    /// Callers in a loop come back within moments of their answers. A sync that began without them
+    /// would split them into two groups for good, which would take turns.
+    fn next_batch(&self, expected: usize, patience: Duration) -> Option<Vec<Job>> {
+        let is_too_few = |it: &mut Waiting| it.jobs.len() < it.wanted && !it.is_closed;
+        let mut waiting = self.waiting.lock();
+        waiting.wanted = expected;
+        self.is_enough.wait_while_for(&mut waiting, is_too_few, patience);
+        waiting.wanted = 1;
+        self.is_enough.wait_while(&mut waiting, is_too_few);
+        Some(std::mem::take(&mut waiting.jobs)).filter(|jobs| !jobs.is_empty())
+    }
+}
 
+fn run(mut connection: Connection, queue: &Queue) {
+    let (mut expected, mut took) = (0, Duration::ZERO);
+    while let Some(batch) = queue.next_batch(expected, took.min(LONGEST_WAIT)) {
         let start = Instant::now();
         let outcomes = write(&mut connection, &batch)
             .unwrap_or_else(|why| vec![Err(failure(&why)); batch.len()]);
-        (answered, took) = (batch.len(), start.elapsed());
-        for ((_, done), outcome) in batch.drain(..).zip(outcomes) {
+        (expected, took) = (batch.len() + queue.waiting.lock().jobs.len(), start.elapsed());
+        for ((_, done), outcome) in batch.into_iter().zip(outcomes) {
             let _ = done.send(outcome);
         }
     }
