@@ -39,7 +39,7 @@ async fn a_guest_for_another_version_of_the_contract_is_refused() {
     for version in ["0.9.0", "1.1.0", "2.0.0"] {
         let export = format!(r#"(export "isolatch:guest/isolate@{version}" (instance $i))"#);
         let wasm = component(&format!("(component (instance $i) {export})"));
-        refused(wasm, &[&format!("version {version}"), "speaks 1.0.0", "`isolatch-guest`"]).await;
+        refused(wasm, &[&format!("version {version}"), "speaks 1.0.1", "`isolatch-guest`"]).await;
     }
     let hollow =
         r#"(component (instance $i) (export "isolatch:guest/isolate@1.0.0" (instance $i)))"#;

@@ -242,6 +242,11 @@ impl DurableCall {
             alarm.iter().for_each(|&later| self.durables.schedule(later, name));
             return Ok(Payload::of(()).into());
         };
+        // One whose guest has been dropped waits until that is loaded again.
+        let guest = self.durables.guest(&name.guest).and_then(|guest| guest.object.upgrade());
+        if guest.is_none() && !self.durables.is_in_cluster() {
+            return Ok(Payload::of(()).into());
+        }
         let error = match self.run_method(turn, request).await {
             Ok(ran @ Ran { outcome: Ok(_), change: Some(_), .. }) => return Ok(ran),
             Ok(Ran { outcome: Ok(_), .. }) => {

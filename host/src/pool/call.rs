@@ -58,12 +58,8 @@ impl Version {
     ) -> Result<Reply> {
         let function =
             self.code.functions.find(method).map_err(|why| self.refuse(why, &method.name))?;
-        self.run(
-            function,
-            request,
-            worker.map_or(InstanceChoice::Any, InstanceChoice::Worker),
-            None,
-        )
+        let choice = worker.map_or(InstanceChoice::Any, InstanceChoice::Worker);
+        self.run(function, request, choice, None)
     }
 
     #[inline(always)]

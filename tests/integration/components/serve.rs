@@ -64,7 +64,7 @@ async fn a_head_has_bounds() {
 #[tokio::test]
 async fn a_slow_client_is_dropped_and_frees_its_connection() {
     let (_server, address) =
-        serve(&["--connections", "1", "--client-timeout", "300ms", "--timeout", "1h"]);
+        serve(&["--http-connections", "1", "--http-timeout", "300ms", "--timeout", "1h"]);
     let stalled_body = "POST /echo HTTP/1.1\r\ncontent-length: 9\r\n\r\nabc";
     for request in ["", "GET / HTTP/1.1\r\nhost", stalled_body, "GET /endless HTTP/1.1\r\n\r\n"] {
         let mut slow = TcpStream::connect(address).await.unwrap();

@@ -1,11 +1,11 @@
 //! Alarms.
 
 use futures::future::try_join_all;
-use isolatch::ErrorKind;
+use isolatch::{ErrorKind, Source};
 use isolatch_guests::BANK;
 
 use super::{Account, Place, Profile, Site, in_both_places};
-use crate::support::fails;
+use crate::support::{Log, fails};
 
 in_both_places!(
     an_alarm_wakes_its_worker_and_is_then_cleared,
@@ -54,4 +54,19 @@ fn more_alarms_than_are_read_at_once_all_run() {
             site.until_saved(key, &[1000]).await;
         }
     });
+}
+
+#[test]
+fn an_alarm_does_not_fail_while_its_guest_is_not_loaded() {
+    let log = Log::capture();
+    super::run(async {
+        let mut site = Site::start(Place::Directory).await;
+        site.account("ada").remind(Some(300), 0).await.unwrap();
+        site.guest = site.host.load(Source::from(BANK).named("other")).await.unwrap();
+        site.account("later").remind(Some(400), 0).await.unwrap();
+        site.until_saved("later", &[1000]).await;
+        site.guest = site.host.load(BANK).await.unwrap();
+        site.until_saved("ada", &[1000]).await;
+    });
+    assert!(!log.text().contains("an alarm failed"), "{}", log.text());
 }

@@ -134,7 +134,7 @@ fn a_plain_call_is_one_short_function_among_six_files() {
     let files = first_column("| On a call's way");
     assert!((1..=6).contains(&files.len()) && files.iter().all(|file| root().join(file).is_file()));
     let source = read("host/src/pool/call.rs");
-    let body = source.split("pub fn call(").nth(1).unwrap().split("\n    }\n").next().unwrap();
+    let body = source.split("fn run(").nth(1).unwrap().split("\n    }\n").next().unwrap();
     let steps = ["// Check", "// Admit", "// Take an instance, and run", "// Release"];
     assert!(steps.map(|step| body.find(step).unwrap()).is_sorted());
     assert!(body.lines().count() <= 50);
@@ -143,6 +143,7 @@ fn a_plain_call_is_one_short_function_among_six_files() {
 #[test]
 fn only_macros_use_what_is_private() {
     let of_macros = "core/src/lib.rs guest-sdk/src/exports.rs guest-sdk/src/lib.rs \
+        guest-sdk/src/durable/hooks.rs \
         guest-sdk/src/outcome.rs host/src/lib.rs macros/src/function.rs macros/src/interface.rs \
         macros/src/lib.rs macros/src/bindgen/client.rs macros/src/bindgen/types.rs";
     assert_eq!(

@@ -87,13 +87,17 @@ fn without_any_one_of_its_permissions_a_member_is_refused_at_its_start() {
         let url = broker.url().replace("//", &format!("//{login}@"));
         let start = logins.find(role).unwrap();
         let block = &logins[start..start + logins[start..].find('}').unwrap()];
-        // A cluster needs to update its buckets only when their replicas change.
+        // A cluster needs to update its buckets only when their replicas change. A member that uses
+        // no durable worker needs no permission for those.
         for (at, _) in block
             .match_indices('"')
             .step_by(2)
             .filter(|(at, _)| !block[*at..].starts_with("\"$JS.API.STREAM.UPDATE"))
         {
             let subject = block[at + 1..].split('"').next().unwrap();
+            if subject.contains("_durable") {
+                continue;
+            }
             let mut config = logins.clone();
             config.insert_str(start + at + 1, "other.");
             broker.wipe();

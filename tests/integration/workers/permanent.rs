@@ -76,8 +76,8 @@ async fn altered_bytes_reach_no_object() {
     }
     // What still works has only a false origin, and counts on the one object.
     assert!(reached.iter().copied().eq(1..=reached.len() as u64), "{reached:?}");
-    let newer = [b"ISLX\x02", &saved[5..]].concat();
-    fails(node.import::<Handle>(&newer).await, ErrorKind::Invalid, &["format 2", "format 1"]);
+    let newer = [b"ISLX\x03", &saved[5..]].concat();
+    fails(node.import::<Handle>(&newer).await, ErrorKind::Invalid, &["format 3", "format 2"]);
 }
 
 #[tokio::test]
