@@ -86,6 +86,7 @@ pub fn decode_reference(input: &mut &[u8]) -> Option<usize> {
     }
 }
 
+/// Whether any of some items has more than `limit` levels.
 pub fn nests_deeper_than(input: &[u8], limit: usize) -> bool {
     input.len() > limit && Walk::new(input).any(|depth| depth > limit)
 }

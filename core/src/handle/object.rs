@@ -86,7 +86,8 @@ pub struct CallLimits {
 
 impl CallLimits {
     /// The lower of each limit.
-    pub(super) fn min(self, other: Self) -> Self {
+    #[must_use]
+    pub fn min(self, other: Self) -> Self {
         Self {
             timeout: self.timeout.into_iter().chain(other.timeout).min(),
             memory: self.memory.into_iter().chain(other.memory).min(),

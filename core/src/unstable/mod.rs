@@ -29,7 +29,7 @@ pub mod cbor {
 
     pub use crate::cbor::{
         Cursor, DecodeError, MAX_NESTING, NAMED_ARGUMENTS, REFERENCE_TAG, Walk, decode_reference,
-        encode_header, narrow, readings,
+        encode_header, narrow, nests_deeper_than, readings,
     };
     pub use crate::handle::payload::integer::{read as read_integer, write as write_integer};
     pub use crate::handle::payload::{too_many_arguments, wrong_argument};

@@ -63,9 +63,11 @@ impl Scheduled {
     fn remove(&mut self, name: &Name) -> bool {
         self.times.remove(name);
         self.removed += 1;
-        self.is_partial
-            && self.removed >= ALARMS_AT_ONCE / 2
-            && std::mem::take(&mut self.removed) > 0
+        let is_time = self.is_partial && self.removed >= ALARMS_AT_ONCE / 2;
+        if is_time {
+            self.removed = 0;
+        }
+        is_time
     }
 }
 

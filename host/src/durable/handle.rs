@@ -6,7 +6,8 @@ use std::sync::{Arc, Weak};
 use isolatch_core::unstable::durable::{CALL, DELETE, KEYS, MANAGE, Name, STATE, failing};
 use isolatch_core::unstable::text::cut;
 use isolatch_core::unstable::{
-    IDEMPOTENT, METHODS, Method, Object, RawError, RawHandle, Reader, Reply, Request, new,
+    CallLimits, IDEMPOTENT, METHODS, Method, Object, RawError, RawHandle, Reader, Reply, Request,
+    new,
 };
 use isolatch_core::{Error, Handle, Result, bail, err};
 
@@ -92,8 +93,8 @@ impl GuestWorkers {
                     chain.join(" > ")
                 );
             }
-            let share = caller.time_left().map(|left| left.mul_f32(SHARE_OF_TIME));
-            request.limits.timeout = request.limits.timeout.into_iter().chain(share).min();
+            let timeout = caller.time_left().map(|left| left.mul_f32(SHARE_OF_TIME));
+            request.limits = request.limits.min(CallLimits { timeout, ..Default::default() });
         }
         let origin = self.origin.as_ref().and_then(Weak::upgrade);
         if origin.is_none() && !self.is_trusted {

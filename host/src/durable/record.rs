@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use isolatch_core::unstable::cbor::{MAX_NESTING, Walk};
+use isolatch_core::unstable::cbor::{MAX_NESTING, nests_deeper_than};
 use isolatch_core::unstable::durable::{Name, Saved};
 use isolatch_core::unstable::{Attachment, Payload};
 use isolatch_core::{Handle, Result, bail, err};
@@ -106,7 +106,7 @@ impl Record {
             let most = show_size(config.state_size);
             bail!(Limit, "its state cannot be larger than `durable.state_size` of {most}");
         }
-        if state.value.len() > MAX_NESTING && Walk::new(&state.value).any(|it| it > MAX_NESTING) {
+        if nests_deeper_than(&state.value, MAX_NESTING) {
             bail!(
                 Limit,
                 "its state could not be read again, since it nests over {MAX_NESTING} deep"

@@ -68,19 +68,19 @@ impl<R: DeserializeOwned> Eval<R> {
 
     /// Tightens `limits.timeout`.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.limits.timeout = self.limits.timeout.into_iter().chain([timeout]).min();
+        self.limits = self.limits.min(CallLimits { timeout: Some(timeout), ..Default::default() });
         self
     }
 
     /// Tightens `limits.memory`, in bytes, for a snippet that is not in a session.
     pub fn memory(mut self, bytes: u64) -> Self {
-        self.limits.memory = self.limits.memory.into_iter().chain([bytes]).min();
+        self.limits = self.limits.min(CallLimits { memory: Some(bytes), ..Default::default() });
         self
     }
 
     /// Tightens `limits.fuel`, which must be set, for a snippet that is not in a session.
     pub fn fuel(mut self, fuel: u64) -> Self {
-        self.limits.fuel = self.limits.fuel.into_iter().chain([fuel]).min();
+        self.limits = self.limits.min(CallLimits { fuel: Some(fuel), ..Default::default() });
         self
     }
 

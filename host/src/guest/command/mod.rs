@@ -201,19 +201,19 @@ impl Command {
 
     /// Tightens `limits.timeout`.
     pub fn timeout(&mut self, timeout: Duration) -> &mut Self {
-        self.limits.timeout = self.limits.timeout.into_iter().chain([timeout]).min();
+        self.limits = self.limits.min(CallLimits { timeout: Some(timeout), ..Default::default() });
         self
     }
 
     /// Tightens `limits.memory`, in bytes.
     pub fn memory(&mut self, bytes: u64) -> &mut Self {
-        self.limits.memory = self.limits.memory.into_iter().chain([bytes]).min();
+        self.limits = self.limits.min(CallLimits { memory: Some(bytes), ..Default::default() });
         self
     }
 
     /// Tightens `limits.fuel`, which must be set.
     pub fn fuel(&mut self, fuel: u64) -> &mut Self {
-        self.limits.fuel = self.limits.fuel.into_iter().chain([fuel]).min();
+        self.limits = self.limits.min(CallLimits { fuel: Some(fuel), ..Default::default() });
         self
     }
 
